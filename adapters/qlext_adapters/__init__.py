@@ -1,0 +1,1 @@
+"""The edges of qlext: QuantLib, quote sheets and executors. Nothing here imports qlext."""

@@ -1,0 +1,1 @@
+"""Reading implied-volatility sheets as people save them."""

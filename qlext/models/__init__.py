@@ -1,0 +1,1 @@
+"""Models, processes and market quotes."""

@@ -1,0 +1,1 @@
+"""The Heston schemes, one a file."""

@@ -1,0 +1,1 @@
+"""Calibration of local volatility and of the leverage function."""

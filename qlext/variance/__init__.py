@@ -1,0 +1,1 @@
+"""The conditional estimator for realised variance."""
