@@ -1,0 +1,73 @@
+"""The Heston parameters, and the moments that follow from them in closed form."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlext.errors import positive, real
+from qlext.sampling.jit import Array
+
+#: Schemes divide by sigma. Below this, rounding would matter more than sigma does, so it is simulated as this.
+SMALLEST_SIGMA = 1e-8
+
+
+@dataclass(frozen=True)
+class HestonParameters:
+    """The parameters of ``dV = kappa (theta - V) dt + sigma sqrt(V) dW``; ``rho`` correlates W with the spot."""
+
+    v0: float
+    kappa: float
+    theta: float
+    sigma: float
+    rho: float
+
+    def __post_init__(self) -> None:
+        checked = {
+            "v0": real("v0", self.v0, 0.0),
+            "kappa": positive("kappa", self.kappa),
+            "theta": positive("theta", self.theta),
+            "sigma": max(real("sigma", self.sigma, 0.0), SMALLEST_SIGMA),
+            "rho": real("rho", self.rho, -1.0, 1.0),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def decayed_time(p: HestonParameters, t: ArrayLike) -> Array:
+    """``(1 - exp(-kappa t)) / kappa``."""
+    return -np.expm1(-p.kappa * np.asarray(t)) / p.kappa
+
+
+def mean_variance(p: HestonParameters, t: ArrayLike) -> Array:
+    """``E[V(t)]``."""
+    return p.v0 * np.exp(-p.kappa * np.asarray(t)) + p.kappa * p.theta * decayed_time(p, t)
+
+
+def mean_integrated_variance(p: HestonParameters, t: ArrayLike) -> Array:
+    """The mean of the integral of V up to ``t``."""
+    decayed = decayed_time(p, t)
+    return p.v0 * decayed + p.theta * np.maximum(np.asarray(t) - decayed, 0.0)
+
+
+def log_spot_moment(p: HestonParameters, power: float, t: float, conditional: bool = False) -> float:
+    """``log E[(S(t) / F(t))**power]`` for a power above one; infinite once the moment has exploded.
+
+    With ``conditional``, it is the moment of the spot's mean given the variance path.
+    Andersen and Piterbarg (2007), "Moment explosions in stochastic volatility models", Finance and Stochastics 11.
+    """
+    source = 0.5 * power * (power - 1) * (p.rho**2 if conditional else 1.0)
+    damping = p.kappa - power * p.rho * p.sigma
+    square = damping**2 - 2 * source * p.sigma**2
+    root = max(math.sqrt(abs(square)), 1e-12)
+    if square < 0 and root * t / 2 >= math.atan2(root, -damping):
+        return math.inf
+    # The coefficient of V solves a Riccati equation; that of kappa theta is its integral.
+    half = 0.5 * root * np.linspace(0.0, t, 33)
+    odd, even = (np.tanh(half), 1.0) if square >= 0 else (np.sin(half), np.cos(half))
+    bottom = root * even + damping * odd
+    if (bottom <= 0).any():
+        return math.inf
+    coefficient = 2 * source * odd / bottom
+    return float(p.v0 * coefficient[-1] + p.kappa * p.theta * np.trapezoid(coefficient, dx=t / 32))

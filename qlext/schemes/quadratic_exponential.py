@@ -1,0 +1,140 @@
+"""Andersen's quadratic-exponential scheme."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlext.errors import flag, real
+from qlext.sampling.draws import Draws, normals
+from qlext.sampling.jit import TILE, Array, kernel, lanes, select
+from qlext.sampling.maths import larger, log, normal_cdf
+from qlext.schemes.base import Leg, Stepper, Tile, per_step, sweep
+from qlext.schemes.limits import ShortStepScheme
+from qlext.schemes.parameters import HestonParameters, decayed_time
+
+
+@dataclass(frozen=True)
+class QuadraticExponential(ShortStepScheme):
+    """The QE scheme: the next variance has its true mean and variance, and its integral is a trapezoid.
+
+    It is the cheapest scheme that copes with a violated Feller condition. Its bias falls at least in proportion to
+    the step.
+
+    Parameters
+    ----------
+    martingaleCorrection : bool
+        Whether each step's drift is set so that the discounted spot is exactly a martingale.
+    criticalPsi : float
+        The squared coefficient of variation, from 1 to 2, past which the next variance is exponential with an atom at
+        zero instead of a squared normal.
+    gamma1 : float
+        The weight of a step's first variance in its integral.
+
+    References
+    ----------
+    Andersen (2008), "Simple and efficient simulation of the Heston stochastic volatility model", Journal of
+    Computational Finance 11.
+    """
+
+    martingaleCorrection: bool = True
+    criticalPsi: float = 1.5
+    gamma1: float = 0.5
+
+    def __post_init__(self) -> None:
+        flag("martingaleCorrection", self.martingaleCorrection)
+        real("criticalPsi", self.criticalPsi, 1.0, 2.0)
+        real("gamma1", self.gamma1, 0.0, 1.0)
+
+    def _slope(self, p: HestonParameters, h: Array) -> Array:
+        """Andersen's A: the derivative of the log of the conditional forward by the next variance."""
+        return p.rho / p.sigma + (1 - self.gamma1) * h * p.rho * (p.kappa / p.sigma - 0.5 * p.rho)
+
+    def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
+        decay, decayed = np.exp(-p.kappa * h), decayed_time(p, h)
+        floor = p.kappa * p.theta * decayed
+        first, slope = self.gamma1 * h, self._slope(p, h)
+        coefficients = per_step(
+            decay=decay,
+            floor=floor,
+            spread=p.sigma**2 * decayed,
+            critical=self.criticalPsi,
+            first=first,
+            last=h - first,
+            slope=slope,
+            residual=1 - p.rho**2,
+            corrected=self.martingaleCorrection,
+            drift=slope * floor - p.rho / p.sigma * p.kappa * p.theta * h,
+            drift_slope=slope * decay - p.rho / p.sigma + first * p.rho * (p.kappa / p.sigma - 0.5 * p.rho),
+        )
+        return Stepper(_advance, coefficients, cost=1.0, slots=1)
+
+    def _start_weight(self) -> float | None:
+        return None if self.martingaleCorrection else self.gamma1
+
+    def _refusal(self, p: HestonParameters, h: Array) -> str | None:
+        # The heaviest exponential tail that either branch can have, whatever the variance.
+        tail = max(0.5 + 0.5 / self.criticalPsi, 1 / (1 + math.sqrt(1 - self.criticalPsi / 2)))
+        if (
+            self.martingaleCorrection
+            and (self._slope(p, h) * tail * p.sigma**2 * decayed_time(p, h)).max() >= 1
+        ):
+            return "the martingale correction does not exist for so long a step at a positive rho"
+        return super()._refusal(p, h)
+
+
+@kernel
+def _step(c: Any, draws: Draws, tile: Tile) -> None:
+    decay, floor, spread, critical, slope = c.decay, c.floor, c.spread, c.critical, c.slope
+    z, mean, square, change = lanes(), lanes(), lanes(), lanes()
+    # log E[exp(slope * change)] = linear + weight * log(argument), in either branch.
+    linear, weight, argument = lanes(), lanes(), lanes()
+    normals(draws, 0, z)
+
+    exponential = 0
+    for i in range(TILE):
+        carried = decay * tile.variance[i]
+        m, s2 = carried + floor, spread * (carried + 0.5 * floor)
+        centre = math.sqrt(larger(m * m - 0.5 * s2, 0.0))  # Andersen's a b**2.
+        a = 0.5 * s2 / (m + centre)
+        w = 1.0 - 2.0 * slope * a
+        mean[i], square[i] = m, s2
+        change[i] = 2.0 * math.sqrt(centre * a) * z[i] + a * (z[i] * z[i] - 1.0)
+        linear[i], weight[i], argument[i] = slope * a * (2.0 * slope * centre / w - 1.0), -0.5, w
+        exponential += s2 > critical * m * m
+
+    if exponential > 0:
+        for i in range(TILE):
+            z[i] = normal_cdf(-z[i])
+        for i in range(TILE):
+            m = mean[i]
+            scale = 0.5 * (m + square[i] / m)  # Andersen's 1 / beta; 1 - p is m / scale.
+            chosen = square[i] > critical * m * m
+            following = scale * larger(log(m / (scale * z[i])), 0.0)
+            change[i] = select(chosen, following - m, change[i])
+            linear[i] = select(chosen, -slope * m, linear[i])
+            weight[i] = select(chosen, 1.0, weight[i])
+            argument[i] = select(chosen, 1.0 + slope * m / (1.0 - slope * scale), argument[i])
+
+    if c.corrected > 0:
+        for i in range(TILE):
+            linear[i] = -(linear[i] + weight[i] * log(argument[i]))
+    else:
+        drift, drift_slope = c.drift, c.drift_slope
+        for i in range(TILE):
+            linear[i] = drift + drift_slope * tile.variance[i]
+
+    first, last, residual = c.first, c.last, c.residual
+    for i in range(TILE):
+        following = larger(mean[i] + change[i], 0.0)
+        integrated = first * tile.variance[i] + last * following
+        tile.variance[i] = following
+        tile.integrated[i] += integrated
+        tile.mean[i] += slope * change[i] + linear[i] - 0.5 * residual * integrated
+        tile.noise[i] += residual * integrated
+
+
+@kernel
+def _advance(coefficients: Any, draws: Draws, leg: Leg) -> None:
+    sweep(_step, coefficients, draws, leg)
