@@ -1,5 +1,35 @@
-"""Monte Carlo engines for QuantLib: Heston, stochastic-local volatility and realised variance."""
+"""Monte Carlo engines for QuantLib: Heston, stochastic-local volatility and realised variance.
 
+Import it before building instruments: QuantLib has no getters for many terms, so they are recorded as they are given.
+"""
+
+from qlext.engines.heston import MCHestonEngine
+from qlext.engines.monte_carlo import priceAll
+from qlext.engines.results import Estimate, Results, results
 from qlext.errors import AccuracyWarning, Error
+from qlext.generators.heston import HestonPathGenerator
+from qlext.generators.samples import Paths
+from qlext.instruments.path_dependent import PathDependentOption
+from qlext.instruments.variance import (
+    DiscreteVarianceSwap,
+    RealizedVarianceContract,
+    VarianceOption,
+    VolatilitySwap,
+)
+from qlext.models.local_vol import fitLocalVol
+from qlext.models.quotes import Quotes, readQuotes
+from qlext.schemes.almost_exact import AlmostExact
+from qlext.schemes.base import Scheme
+from qlext.schemes.broadie_kaya import BroadieKaya
+from qlext.schemes.euler import Euler
+from qlext.schemes.gamma_expansion import GammaExpansion
+from qlext.schemes.inverse_gaussian import InverseGaussian
+from qlext.schemes.milstein import Milstein
+from qlext.schemes.parameters import HestonParameters
+from qlext.schemes.poisson_gamma_expansion import PoissonGammaExpansion
+from qlext.schemes.poisson_quadrature import PoissonQuadrature
+from qlext.schemes.poisson_trapezoid import PoissonTrapezoid
+from qlext.schemes.quadratic_exponential import QuadraticExponential
+from qlext_adapters.quantlib import hooks as _hooks
 
-__all__ = ["AccuracyWarning", "Error"]
+_hooks.install()

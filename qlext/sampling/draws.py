@@ -115,7 +115,7 @@ def _merged_normals(draws: Draws, slot: int, by_inversion: bool, out: Array) -> 
 def normals(draws: Draws, slot: int, out: Array) -> None:
     """Fill a tile with standard normals."""
     if slot < draws.table.shape[1] or draws.merge > 1 or draws.sign < 0:
-        _merged_normals(draws, slot, np.bool_(False), out)
+        _merged_normals(draws, slot, False, out)
     else:
         pseudo_normals(draws.key, draws.first + draws.column, draws.step, slot, out)
 
@@ -124,7 +124,7 @@ def normals(draws: Draws, slot: int, out: Array) -> None:
 def uniforms(draws: Draws, slot: int, out: Array) -> None:
     """Fill a tile with uniforms strictly between 0 and 1."""
     if slot < draws.table.shape[1] or draws.merge > 1:
-        _merged_normals(draws, slot, np.bool_(True), out)
+        _merged_normals(draws, slot, True, out)
         to_uniforms(out)
         return
     pseudo_uniforms(draws.key, draws.first + draws.column, draws.step, slot, out)

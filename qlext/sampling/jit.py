@@ -42,7 +42,11 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # There is no writable folder for the cache: compile in every process.
-        return numba.njit(**_OPTIONS, **options)(function)
+        compiled = numba.njit(**_OPTIONS, **options)(function)
+
+    # Numba would compile a kernel, and all that it calls, again for each constant that a caller passes.
+    if resolve := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda args, keywords: resolve(tuple(map(types.unliteral, args)), keywords)
 
     # Numba renews a cached kernel when its own file changes, but not when a kernel that it calls does.
     # Stamp it with all their files, or an upgrade could leave old machine code running.

@@ -126,13 +126,13 @@ def _gamma_offset(shape: float) -> float:
 def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out: Array) -> None:
     """Finish the paths marked by a negative ``out``, packed side by side so that this too vectorises."""
     lane, d, value = index_lanes(), lanes(), lanes()
-    pending = np.int64(0)
+    pending = 0
     for i in range(TILE):
         lane[pending] = i
         pending += out[i] < 0.0
     for j in range(pending):
         d[j], z[j], u[j] = _gamma_offset(shape[lane[j]]), z[lane[j]], u[lane[j]]
-    attempt = np.int64(0)
+    attempt = 0
     while pending > 0:
         padded = (pending + 7) & -8  # Whole vectors leave no slow remainder loop.
         for j in range(pending, padded):

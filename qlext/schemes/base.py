@@ -64,7 +64,9 @@ class Stepper:
 
 def per_step(**columns: ArrayLike) -> NDArray[Any]:
     """A table of coefficients with a row for each step, whose fields a kernel reads by name."""
-    table = np.empty(np.broadcast(*columns.values()).shape, [(name, float) for name in columns])
+    # The last field keeps one table from being the start of another, which Numba would take for a subtype.
+    fields = [(name, float) for name in (*columns, f"end of {len(columns)}")]
+    table = np.zeros(np.broadcast(*columns.values()).shape, fields)
     for name, column in columns.items():
         table[name] = column
     return table

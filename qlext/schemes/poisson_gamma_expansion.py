@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from qlext.errors import choice, count
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import Array, kernel, lanes
@@ -63,9 +61,9 @@ def _step(c: Any, draws: Draws, tile: Tile) -> None:
     next_variance(c, draws, tile.variance, following, order)
     tail_moments(c, tile.variance, following, order, mean, spread)
     if c.gamma_tail > 0:
-        matched_gammas(draws, np.int64(TRANSITION_SLOTS), mean, spread, integrated)
+        matched_gammas(draws, TRANSITION_SLOTS, mean, spread, integrated)
     else:
-        inverse_gaussians(draws, np.int64(TRANSITION_SLOTS), mean, spread, integrated)
+        inverse_gaussians(draws, TRANSITION_SLOTS, mean, spread, integrated)
     add_terms(c, draws, _FIRST_TERM_SLOT, tile.variance, following, order, integrated)
     settle(c, tile, following, integrated)
 

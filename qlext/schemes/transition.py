@@ -92,7 +92,7 @@ def next_variance(c: Any, draws: Draws, variance: Array, following: Array, order
     per_variance, shape, scale = c.rate, c.shape, c.scale
     for i in range(TILE):
         rate[i], shapes[i] = per_variance * variance[i], shape
-    _poisson_gamma(draws, np.int64(0), rate, shapes, order, following)
+    _poisson_gamma(draws, 0, rate, shapes, order, following)
     for i in range(TILE):
         following[i] *= scale
         order[i] = shape + 2.0 * order[i]

@@ -1,0 +1,193 @@
+"""From QuantLib's instruments to plain payoffs, by the conventions of QuantLib's own engines."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+from qlext.errors import Error, positive, real
+from qlext.instruments.base import Contract
+from qlext.payoffs.asian import ArithmeticAsian, GeometricAsian
+from qlext.payoffs.barrier import Barrier
+from qlext.payoffs.base import Payoff
+from qlext.payoffs.cliquet import Cliquet
+from qlext.payoffs.lookback import Lookback
+from qlext.payoffs.realized import ContinuousVarianceSwap, Swap
+from qlext.payoffs.striked import Striked
+from qlext.payoffs.vanilla import Vanillas
+from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.helpers import helper_expiry, helper_is_call
+from qlext_adapters.quantlib.terms import Terms, european_expiry, payoff_terms, terms_of
+
+_PLAIN = ("PlainVanillaPayoff",)
+_STRIKED = (*_PLAIN, "CashOrNothingPayoff", "AssetOrNothingPayoff")
+
+
+def payoff_of(instrument: Any, curves: Curves, monitoring: Sequence[ql.Date] | None = None) -> Payoff:
+    """The payoff of an instrument that has not expired, or of a calibration helper's terms."""
+    if isinstance(instrument, Contract):
+        return instrument._payoff(curves)
+    if isinstance(instrument, Terms):
+        option = Striked.plain(1.0 if helper_is_call(instrument) else -1.0, instrument.arguments["strike"])
+        return Vanillas(curves.time(helper_expiry(instrument)), (option,))
+    kind, arguments = terms_of(instrument)
+    if kind == "VarianceSwap":
+        return _variance_swap(instrument, curves)
+    if kind not in _READERS:
+        raise Error(f"ql.{kind} is not supported; qlext prices ql.{', '.join(_READERS)}, VarianceSwap and its own")
+    return _READERS[kind](_Option(kind, arguments, curves, monitoring))
+
+
+class _Option:
+    """An option's terms against one reading of the market."""
+
+    def __init__(self, kind: str, arguments: dict[str, Any], curves: Curves, monitoring: Sequence[ql.Date] | None) -> None:
+        self.kind, self.given, self.curves, self.monitoring = kind, arguments, curves, monitoring
+        self.expiry_date = european_expiry(arguments["exercise"])
+        if self.expiry_date < curves.reference:
+            raise Error(f"the expiry {self.expiry_date.ISO()} is before the curve's date {curves.reference.ISO()}")
+        self.expiry = curves.time(self.expiry_date)
+
+    def payoff(self, allowed: Sequence[str]) -> tuple[str, Any]:
+        kind, payoff = payoff_terms(self.given["payoff"])
+        if kind not in allowed:
+            raise Error(f"ql.{kind} is not supported for a ql.{self.kind}; use ql.{' or '.join(allowed)}")
+        if payoff.optionType() not in (ql.Option.Call, ql.Option.Put):
+            raise Error(f"the option type must be ql.Option.Call or ql.Option.Put, got {payoff.optionType()}")
+        return kind, payoff
+
+    def sign(self, allowed: Sequence[str]) -> float:
+        return float(self.payoff(allowed)[1].optionType())
+
+    def striked(self, allowed: Sequence[str]) -> Striked:
+        kind, payoff = self.payoff(allowed)
+        sign, strike = float(payoff.optionType()), real("the strike", payoff.strike(), 0.0)
+        if kind == "CashOrNothingPayoff":
+            return Striked(sign, strike, 0.0, real("the cash amount", payoff(strike + sign * (1 + strike))))
+        return Striked(sign, strike, 1.0, 0.0) if kind == "AssetOrNothingPayoff" else Striked.plain(sign, strike)
+
+    def times(self, name: str, dates: Sequence[ql.Date]) -> np.ndarray:
+        """The times of dates that must lie between today and the expiry."""
+        for date in dates:
+            if date < self.curves.today:
+                raise Error(f"the {name} {date.ISO()} is past, and a ql.{self.kind} does not hold the spot at it")
+            if date > self.expiry_date:
+                raise Error(f"the {name} {date.ISO()} is after the expiry {self.expiry_date.ISO()}")
+        return self.curves.times(dates)
+
+
+def _vanilla(option: _Option) -> Payoff:
+    return Vanillas(option.expiry, (option.striked(_STRIKED),))
+
+
+def _discrete_asian(option: _Option) -> Payoff:
+    given, today = option.given, option.curves.today
+    geometric = given["average"] == ql.Average.Geometric
+    dates = sorted(given["dates"])
+    count = sum(date < today for date in dates)
+    known = given["past_count"] if "past_count" in given else len(given.get("past", ()))
+    if known < count:
+        raise Error(f"the fixing of {dates[known].ISO()} is missing: {count} fixing dates are past, and {known} given")
+    times = option.times("fixing date", dates[count:])
+    if "past_count" in given:
+        count, parts = known, [given["accumulator"]] if known else []
+    else:
+        parts = list(given.get("past", ()))[:count]
+    if count + len(times) == 0:
+        raise Error("the Asian option has no fixing dates")
+    parts = [positive("a past fixing or the running accumulator", part) for part in parts]
+    total = sum(map(math.log, parts) if geometric else parts)
+    asian = GeometricAsian if geometric else ArithmeticAsian
+    return asian(option.striked(_PLAIN), option.expiry, times, past_count=count, past_sum=total)
+
+
+def _continuous_asian(option: _Option) -> Payoff:
+    start = option.given.get("start", ql.Date())
+    times = option.times("start of the averaging", [option.curves.today if start == ql.Date() else start])
+    times = np.array([0.0 if start == ql.Date() else times[0], option.expiry])
+    asian = GeometricAsian if option.given["average"] == ql.Average.Geometric else ArithmeticAsian
+    return asian(option.striked(_PLAIN), option.expiry, times, continuous=True)
+
+
+def _single_barrier(option: _Option) -> Payoff:
+    kind, level = option.given["type"], positive("the barrier", option.given["barrier"])
+    if kind not in (ql.Barrier.DownIn, ql.Barrier.DownOut, ql.Barrier.UpIn, ql.Barrier.UpOut):
+        raise Error(f"the barrier type {kind} is not one of ql.Barrier's")
+    low, high = (level, math.inf) if kind in (ql.Barrier.DownIn, ql.Barrier.DownOut) else (0.0, level)
+    touched = not low <= option.curves.spot <= high
+    return _barrier(option, low, high, kind in (ql.Barrier.DownIn, ql.Barrier.UpIn), touched)
+
+
+def _double_barrier(option: _Option) -> Payoff:
+    kind = option.given["type"]
+    if kind not in (ql.DoubleBarrier.KnockIn, ql.DoubleBarrier.KnockOut):
+        raise Error("only KnockIn and KnockOut double barriers are supported, not KIKO or KOKI")
+    low, high = positive("the low barrier", option.given["low"]), positive("the high barrier", option.given["high"])
+    if low >= high:
+        raise Error(f"the low barrier {low:g} must be below the high barrier {high:g}")
+    return _barrier(option, low, high, kind == ql.DoubleBarrier.KnockIn, not low < option.curves.spot < high)
+
+
+def _barrier(option: _Option, low: float, high: float, knock_in: bool, touched: bool) -> Payoff:
+    curves, monitoring = option.curves, None
+    if option.monitoring is not None:
+        monitoring = curves.times(date for date in option.monitoring if curves.today <= date <= option.expiry_date)
+    if touched and (monitoring is None or 0.0 in monitoring):
+        raise Error(f"barrier touched: the spot is {curves.spot:g}")
+    rebate = real("the rebate", option.given["rebate"])
+    return Barrier(option.striked(_STRIKED), option.expiry, low, high, knock_in, rebate, monitoring)
+
+
+def _fixed_lookback(option: _Option) -> Payoff:
+    payoff = option.striked(_PLAIN)
+    return Lookback(payoff.sign, option.expiry, real("the extreme", option.given["extreme"], 0.0), payoff.strike)
+
+
+def _floating_lookback(option: _Option) -> Payoff:
+    sign = option.sign(["FloatingTypePayoff"])
+    return Lookback(sign, option.expiry, real("the extreme", option.given["extreme"], 0.0), None)
+
+
+def _forward_start(option: _Option) -> Payoff:
+    return _strip(option, [option.given["reset"]], option.sign(_PLAIN), option.given["moneyness"])
+
+
+def _cliquet(option: _Option) -> Payoff:
+    _, payoff = option.payoff(["PercentageStrikePayoff"])
+    return _strip(option, list(option.given["resets"]), float(payoff.optionType()), payoff.strike())
+
+
+def _strip(option: _Option, resets: list[ql.Date], sign: float, moneyness: float) -> Payoff:
+    dates = [*resets, option.expiry_date]
+    if not resets or dates != sorted(dates) or len({date.serialNumber() for date in dates}) < len(dates):
+        raise Error("there must be at least one reset date, and they must increase and be before the expiry")
+    return Cliquet(option.times("reset date", dates), sign, positive("the moneyness", moneyness))
+
+
+def _variance_swap(swap: Any, curves: Curves) -> Payoff:
+    if swap.startDate() < curves.today:
+        raise Error(
+            f"the ql.VarianceSwap started on {swap.startDate().ISO()} and does not hold the variance realised since;"
+            " use qlext.DiscreteVarianceSwap with pastFixings"
+        )
+    start, end = curves.time(swap.startDate()), curves.time(swap.maturityDate())
+    if start >= end:
+        raise Error("the ql.VarianceSwap must start before it matures")
+    notional = positive("the notional", swap.notional()) * (1 if swap.position() == ql.Position.Long else -1)
+    return ContinuousVarianceSwap(Swap(notional, real("the strike", swap.strike(), 0.0)), start, end)
+
+
+_READERS: dict[str, Callable[[_Option], Payoff]] = {
+    "VanillaOption": _vanilla,
+    "EuropeanOption": _vanilla,
+    "DiscreteAveragingAsianOption": _discrete_asian,
+    "ContinuousAveragingAsianOption": _continuous_asian,
+    "BarrierOption": _single_barrier,
+    "DoubleBarrierOption": _double_barrier,
+    "ContinuousFixedLookbackOption": _fixed_lookback,
+    "ContinuousFloatingLookbackOption": _floating_lookback,
+    "ForwardVanillaOption": _forward_start,
+    "CliquetOption": _cliquet,
+}

@@ -1,0 +1,87 @@
+"""The Monte Carlo engine for the Heston model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.montecarlo.accuracy import Ladder
+from qlext.montecarlo.planning import heston_ladder
+from qlext.payoffs.base import Payoff
+from qlext.payoffs.market import Market
+from qlext.schemes.parameters import HestonParameters
+from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.heston import HestonSource
+
+
+class MCHestonEngine(MonteCarloEngine):
+    """Monte Carlo for the Heston model. Its positional arguments are those of ``ql.MCEuropeanHestonEngine``.
+
+    Parameters
+    ----------
+    process : ql.HestonProcess or ql.HestonModel
+        A model is followed through recalibration. A process's ``discretization`` is for QuantLib's own engines;
+        here ``scheme`` takes its place.
+    traits : {"pseudorandom", "pr", "lowdiscrepancy", "ld"}, optional
+        By default scrambled Sobol points, except for the textbook estimator, a few samples, or over 5,000 steps.
+    timeSteps, timeStepsPerYear : int, optional
+        With neither, the engine chooses and estimates the bias; but an exact ``scheme`` goes from fixing to fixing.
+        Fixings are always nodes.
+    antitheticVariate : bool
+        Whether a sample is the mean of a path and its mirror image.
+    requiredSamples : int, optional
+    requiredTolerance : float, optional
+        The standard error to reach. If the engine chooses the steps, it also keeps the bias under half of it.
+        With both, ``requiredSamples`` is the least.
+    maxSamples : int, optional
+        Reaching it before the tolerance is an error.
+    seed : int
+        Zero draws one at construction, so that bumped prices share their random numbers.
+    scheme : Scheme, optional
+    conditional : bool
+        Whether the spot's own noise is integrated out where the payoff allows.
+    controlVariate : bool
+        Whether known means are used. With this and ``conditional`` off, the estimator is the textbook one.
+    threads : int, optional
+        All cores by default. The result has the same bits for any number.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Does the work in place of the threads, with the same bits.
+    progress : bool or callable, optional
+        By default a bar appears after a second in a terminal or a notebook. A callable gets ``(done, total)``.
+    monitoringDates : sequence of ql.Date, optional
+        Barriers are then watched at these dates alone. Other instruments are not affected.
+    maxWork : float
+        The most work that a tolerance may take, in quadratic-exponential steps; by default some 20 core-minutes.
+
+    Warnings
+    --------
+    Given steps, the error estimate says nothing of their bias. ``vega()`` is to the square root of ``v0``.
+
+    Notes
+    -----
+    It is tested against QuantLib's analytic and finite-difference Heston engines, and its error estimate against the
+    spread of its prices over many seeds.
+
+    Examples
+    --------
+    >>> today = ql.Settings.instance().evaluationDate
+    >>> curve = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
+    >>> spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
+    >>> process = ql.HestonProcess(curve, curve, spot, 0.04, 0.5, 0.04, 1.0, -0.9)
+    >>> option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(today + 3650))
+    >>> option.setPricingEngine(MCHestonEngine(process, requiredTolerance=0.005, seed=1))
+    >>> round(option.NPV(), 1)
+    13.1
+    """
+
+    def _set_model(self, process: Any) -> None:
+        self._source = HestonSource(process)
+        HestonParameters(*self._source.parameters())
+
+    def _observables(self) -> Iterable[Any]:
+        return [self._source.observable]
+
+    def _curves(self) -> Curves:
+        return Curves(self._source.process)
+
+    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
+        return heston_ladder(HestonParameters(*self._source.parameters()), self._stepping, payoffs, smooth)

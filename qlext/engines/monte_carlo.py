@@ -1,0 +1,189 @@
+"""What the Monte Carlo engines share."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import QuantLib as ql
+
+from qlext.arguments import (
+    checked_dates,
+    checked_scheme,
+    checked_seed,
+    checked_threads,
+    checked_traits,
+    listed,
+)
+from qlext.engines.contracts import payoff_of
+from qlext.engines.outcomes import Expired, Priced
+from qlext.engines.results import Estimate, Results
+from qlext.errors import Error, count, flag, positive
+from qlext.montecarlo import progress as progress_bar
+from qlext.montecarlo.accuracy import Ladder, Pricing, price
+from qlext.montecarlo.greeks import greek_job
+from qlext.montecarlo.grid import MAX_STEPS
+from qlext.montecarlo.planning import Stepping
+from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
+from qlext.montecarlo.simulation import Estimator
+from qlext.montecarlo.stopping import MAX_WORK, Target
+from qlext.payoffs.base import Payoff
+from qlext.payoffs.market import Market
+from qlext.payoffs.vanilla import Vanillas
+from qlext.sampling.sobol import REPLICATES
+from qlext.schemes.base import Scheme
+from qlext_adapters.executors import as_executor
+from qlext_adapters.quantlib.binding import Engine
+from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.terms import Terms
+
+_FEWEST_FOR_SOBOL_BY_DEFAULT = 8 * REPLICATES
+
+
+class MonteCarloEngine(Engine):
+    """Reads instruments and the market, simulates, and keeps what Greeks need. A subclass supplies the model."""
+
+    #: Whether the paths depend on the curves between the fixings, even for a payoff that does not watch them there.
+    _needs_whole_curves = False
+
+    def __init__(
+        self,
+        process: Any,
+        traits: str | None = None,
+        timeSteps: int | None = None,
+        timeStepsPerYear: float | None = None,
+        antitheticVariate: bool = False,
+        requiredSamples: int | None = None,
+        requiredTolerance: float | None = None,
+        maxSamples: int | None = None,
+        seed: int = 0,
+        *,
+        scheme: Scheme | None = None,
+        conditional: bool = True,
+        controlVariate: bool = True,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: progress_bar.Progress = None,
+        monitoringDates: Iterable[ql.Date] | None = None,
+        maxWork: float = MAX_WORK,
+    ) -> None:
+        if timeSteps is not None and timeStepsPerYear is not None:
+            raise Error("both timeSteps and timeStepsPerYear were given; give one at most")
+        self._stepping = Stepping(
+            checked_scheme(scheme),
+            None if timeSteps is None else count("timeSteps", timeSteps, 1, MAX_STEPS),
+            None if timeStepsPerYear is None else count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS),
+        )
+        self._target = target = Target(
+            None if requiredSamples is None else count("requiredSamples", requiredSamples, 2, MAX_SAMPLES),
+            None if requiredTolerance is None else positive("requiredTolerance", requiredTolerance),
+            None if maxSamples is None else count("maxSamples", maxSamples, 2, MAX_SAMPLES),
+            positive("maxWork", maxWork),
+        )
+        if (target.samples or 0) > (target.max_samples or MAX_SAMPLES):
+            raise Error(f"requiredSamples ({target.samples}) is more than maxSamples ({target.max_samples})")
+        conditional, controlled = flag("conditional", conditional), flag("controlVariate", controlVariate)
+        few = target.tolerance is None and (target.samples or 0) < _FEWEST_FOR_SOBOL_BY_DEFAULT
+        if traits is None and (few or not (conditional or controlled)):
+            traits = "pseudorandom"
+        antithetic = flag("antitheticVariate", antitheticVariate)
+        sampler = Sampler(checked_traits(traits))
+        self._estimator = Estimator(sampler, checked_seed(seed), antithetic, conditional, controlled)
+        self._threads, self._executor = checked_threads(threads), as_executor(executor)
+        self._progress = progress_bar.checked(progress)
+        self._monitoring = (
+            None if monitoringDates is None else checked_dates("monitoringDates", monitoringDates, 1, increasing=False)
+        )
+        self._set_model(process)
+
+    @property
+    def seed(self) -> int:
+        """The seed, which is the one drawn at construction if zero was given."""
+        return self._estimator.seed
+
+    def _set_model(self, process: Any) -> None:
+        raise NotImplementedError
+
+    def _curves(self) -> Curves:
+        raise NotImplementedError
+
+    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
+        """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
+        raise NotImplementedError
+
+    def _estimator_for(self, payoffs: Sequence[Payoff]) -> Estimator:
+        return self._estimator
+
+    @contextmanager
+    def _workers(self) -> Iterator[Workers]:
+        with progress_bar.reporting(self._progress, "Paths") as report:
+            yield Workers(self._threads, self._executor, report)
+
+    def _calculate(self, instrument: Any) -> Expired | Priced:
+        is_helper = isinstance(instrument, Terms)
+        if not is_helper and instrument.isExpired():
+            return Expired(self.seed)
+        curves = self._curves()
+        payoff = payoff_of(instrument, curves, self._monitoring)
+        pricing = self._simulate([payoff], curves, smooth=is_helper)
+        return Priced(self._record(pricing, 0), payoff, pricing.simulation.market, partial(self._greeks, pricing))
+
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
+        if self._target.samples is None and self._target.tolerance is None:
+            raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
+        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.continuous for payoff in payoffs)))
+        ladder = self._ladder(payoffs, market, smooth)
+        with self._workers() as workers:
+            return price(ladder, market, tuple(payoffs), self._estimator_for(payoffs), self._target, workers)
+
+    def _record(self, pricing: Pricing, index: int) -> Results:
+        simulation = pricing.simulation
+        return Results(
+            value=float(pricing.values[index]),
+            errorEstimate=float(pricing.errors[index]),
+            samples=pricing.samples,
+            timeSteps=len(simulation.grid.steps),
+            scheme=simulation.dynamics.scheme,
+            seed=self.seed,
+            traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
+            biasEstimate=None if pricing.biases is None else float(pricing.biases[index]),
+        )
+
+    def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
+        job, names = greek_job(pricing.simulation, name)
+        with self._workers() as workers:
+            run = Run(job, workers, pricing.samples)
+        return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
+
+
+def priceAll(instruments: Iterable[ql.Instrument], engine: MonteCarloEngine) -> list[Results]:
+    """Price a book on one set of paths, and return each instrument's results in order.
+
+    The instruments keep their own engines. A tolerance holds for each of them, and ``timeSteps`` spans the longest.
+    """
+    if not isinstance(engine, MonteCarloEngine):
+        raise Error(f"engine must be one of qlext's Monte Carlo engines, got {type(engine).__name__}")
+    book, curves = listed("instruments", instruments, "instruments"), engine._curves()
+    groups: dict[Any, dict[int, Any]] = defaultdict(dict)  # Vanillas with one expiry share most of their work.
+    for position, instrument in enumerate(book):
+        try:
+            if not isinstance(instrument, ql.Instrument):
+                raise Error(f"a {type(instrument).__name__} is not a ql.Instrument")
+            if not instrument.isExpired():
+                payoff = payoff_of(instrument, curves, engine._monitoring)
+                groups[payoff.expiry if isinstance(payoff, Vanillas) else payoff][position] = payoff
+        except Error as cause:
+            raise Error(f"instruments[{position}]: {cause}") from cause
+
+    records = [Expired(engine.seed).record] * len(book)
+    if groups:
+        payoffs = [
+            key if isinstance(key, Payoff) else Vanillas(key, tuple(each.payoffs[0] for each in group.values()))
+            for key, group in groups.items()
+        ]
+        pricing = engine._simulate(payoffs, curves)
+        for index, position in enumerate(position for group in groups.values() for position in group):
+            records[position] = engine._record(pricing, index)
+    return records

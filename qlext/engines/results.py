@@ -1,0 +1,59 @@
+"""The record of a calculation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from qlext.errors import Error
+from qlext.schemes.base import Scheme
+from qlext_adapters.quantlib.binding import outcome_of
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error."""
+
+    value: float
+    errorEstimate: float
+
+
+@dataclass(frozen=True)
+class Results:
+    """What an engine calculated, and how.
+
+    Attributes
+    ----------
+    value, errorEstimate : float
+        The price and its standard error.
+    samples : int
+        How many paths, or antithetic pairs, the price comes from. Pilot runs are not counted.
+    timeSteps : int
+    scheme : Scheme or None
+    seed : int or None
+    traits : {"pseudorandom", "lowdiscrepancy"} or None
+    biasEstimate : float or None
+        The size of the discretisation bias, if the engine chose the steps or the terms. With a tolerance it is a
+        bound with some margin; with a number of samples, what a short pilot run could see.
+    greeks : mapping of str to Estimate
+        Those that have been asked of the instrument since it was last priced, by the name of their method.
+    """
+
+    value: float
+    errorEstimate: float
+    samples: int = 0
+    timeSteps: int = 0
+    scheme: Scheme | None = None
+    seed: int | None = None
+    traits: str | None = None
+    biasEstimate: float | None = None
+    greeks: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def results(instrument: Any) -> Results:
+    """Return the record of an instrument's price, calculating it first if it is out of date."""
+    record = getattr(outcome_of(instrument), "record", None)
+    if record is None:
+        raise Error(f"this {type(instrument).__name__} is not priced by a qlext engine, so it has no qlext results")
+    return record

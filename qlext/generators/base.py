@@ -1,0 +1,118 @@
+"""What the path generators share."""
+
+import os
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qlext.arguments import checked_scheme, checked_seed, checked_threads, checked_traits, listed
+from qlext.errors import Error, count, real
+from qlext.generators.samples import MultiPath, Paths, Sample
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.grid import MAX_STEPS, Grid
+from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
+from qlext.montecarlo.storage import PathStore
+from qlext.payoffs.market import Market
+from qlext.schemes.base import Scheme
+from qlext_adapters.quantlib.signals import Lazy
+
+_MAX_TIMES = 100_000
+_MEMORY_SHARE = 0.8
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+class PathGenerator:
+    """Draws one stream of paths, singly or in bulk. A subclass supplies the model."""
+
+    def __init__(
+        self,
+        observables: Iterable[Any],
+        times: Any,
+        scheme: Scheme | None,
+        timeStepsPerYear: int | None,
+        traits: str | None,
+        seed: int,
+        threads: int | None,
+    ) -> None:
+        self._times = _checked_times(times)
+        self._grid = Grid.through(self._times)
+        self._has_sub_steps = timeStepsPerYear is not None
+        if timeStepsPerYear is not None:
+            self._grid = self._grid.with_longest(1 / count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS))
+        self._scheme = checked_scheme(scheme)
+        self._sampler = Sampler(checked_traits(traits) or "pseudorandom")
+        self._seed, self._threads = checked_seed(seed), checked_threads(threads)
+        self._lazy = Lazy[PathStore](observables)
+        self._drawn = 0
+        self._lock = threading.Lock()
+        #: For each sign, the last block that single paths were read from.
+        self._blocks: dict[float, tuple[PathStore, int, Paths]] = {}
+
+    @property
+    def seed(self) -> int:
+        """The seed, which is the one drawn at construction if zero was given."""
+        return self._seed
+
+    def next(self) -> Sample:
+        """The next path. ``next().value()[0][i]`` is the spot at time ``i``, and ``[1][i]`` the variance."""
+        return self._single(self._reserve(1), 1.0)
+
+    def antithetic(self) -> Sample:
+        """The mirror image of the last path."""
+        if self._drawn == 0:
+            raise Error("antithetic() mirrors the last path, so call next() first")
+        return self._single(self._drawn - 1, -1.0)
+
+    def paths(self, n: int) -> Paths:
+        """The next ``n`` paths, as NumPy arrays."""
+        n = count("n", n, 0, 2**63)
+        needed, memory = 3 * 8 * n * len(self._times), _memory()
+        if needed > _MEMORY_SHARE * memory:
+            raise Error(
+                f"{n:,} paths need {needed / 1e9:,.1f} GB, and the memory is {memory / 1e9:.1f} GB;"
+                " draw them in batches, as successive calls of paths() continue the stream"
+            )
+        store = self._store()
+        return Paths(self._times.copy(), *store.take(self._reserve(n), n, self._threads))
+
+    def _model(self) -> tuple[Dynamics, Grid, Market]:
+        raise NotImplementedError
+
+    def _store(self) -> PathStore:
+        return self._lazy.get(lambda: PathStore(*self._model(), self._sampler, self._seed))
+
+    def _reserve(self, n: int) -> int:
+        with self._lock:
+            if self._drawn + n > MAX_SAMPLES:
+                raise Error(f"a generator gives at most {MAX_SAMPLES:,} paths")
+            self._drawn += n
+            return self._drawn - n
+
+    def _single(self, index: int, sign: float) -> Sample:
+        store = self._store()
+        start, kept = index - index % store.block, self._blocks.get(sign)
+        if kept is None or kept[:2] != (store, start):
+            kept = self._blocks[sign] = store, start, Paths(self._times, *store.take(start, store.block, 1, sign))
+        return Sample(MultiPath(kept[2], index - start))
+
+
+def _checked_times(given: Any) -> np.ndarray:
+    times = np.array([real("each of times", time) for time in listed("times", given, "times, or a ql.TimeGrid")])
+    if not 2 <= len(times) <= _MAX_TIMES:
+        raise Error(f"times must hold at least 2 times and at most the limit of {_MAX_TIMES:,}; got {len(times)}")
+    if times[0] != 0 or (np.diff(times) <= 0).any():
+        raise Error("times must start at 0 and increase")
+    return times
+
+
+def _memory() -> float:
+    """The bytes of memory of this machine or container; infinite where the system does not say."""
+    sizes = [np.inf]
+    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if os.access(_CONTAINER_LIMIT, os.R_OK) and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
+        sizes.append(int(limit))
+    return min(sizes)

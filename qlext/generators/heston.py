@@ -1,0 +1,57 @@
+"""The path generator for the Heston model."""
+
+from typing import Any
+
+from qlext.generators.base import PathGenerator
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.heston import HestonDynamics
+from qlext.montecarlo.planning import scheme_for
+from qlext.payoffs.market import Market
+from qlext.schemes.base import Scheme
+from qlext.schemes.parameters import HestonParameters
+from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.heston import HestonSource
+
+
+class HestonPathGenerator(PathGenerator):
+    """Heston paths, in place of ``ql.GaussianMultiPathGenerator``.
+
+    Parameters
+    ----------
+    process : ql.HestonProcess or ql.HestonModel
+        Later paths follow later changes of its quotes, curves and parameters.
+    times : ql.TimeGrid or sequence of float
+        From zero on.
+    scheme : Scheme, optional
+        By default quadratic-exponential if the steps are short, and else the Poisson gamma expansion.
+    timeStepsPerYear : int, optional
+        Cuts longer steps into sub-steps, which are not returned.
+    traits : {"pseudorandom", "pr", "lowdiscrepancy", "ld"}, optional
+        Pseudorandom by default. Otherwise path ``i`` belongs to scrambling ``i % 32`` of the Sobol points; only the
+        scramblings are independent, so take errors from the spread of their means.
+    seed : int
+        Zero draws one at construction.
+    threads : int, optional
+        All cores by default. The paths have the same bits for any number, and however they are batched.
+    """
+
+    def __init__(
+        self,
+        process: Any,
+        times: Any,
+        *,
+        scheme: Scheme | None = None,
+        timeStepsPerYear: int | None = None,
+        traits: str | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> None:
+        self._source = HestonSource(process)
+        super().__init__([self._source.observable], times, scheme, timeStepsPerYear, traits, seed, threads)
+        self._store()
+
+    def _model(self) -> tuple[Dynamics, Grid, Market]:
+        p = HestonParameters(*self._source.parameters())
+        market = Market(*Curves(self._source.process).snapshot_at(self._grid.times))
+        return HestonDynamics(p, scheme_for(p, self._grid.steps, self._scheme)), self._grid, market

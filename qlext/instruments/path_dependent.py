@@ -1,0 +1,43 @@
+"""An option with the user's own payoff."""
+
+from collections.abc import Callable, Iterable
+
+import QuantLib as ql
+from numpy.typing import ArrayLike
+
+from qlext.arguments import checked_dates
+from qlext.instruments.base import Contract
+from qlext.payoffs.base import Payoff
+from qlext.payoffs.custom import PathFunction, UserFunction
+from qlext.sampling.jit import Array
+from qlext_adapters.quantlib.curves import Curves
+
+
+class PathDependentOption(Contract):
+    """Pays any function of the spots at some dates.
+
+    Parameters
+    ----------
+    payoff : callable
+        From an array of shape ``(n, len(fixingDates))`` to the ``n`` amounts. It gets the paths in blocks, on several
+        threads at once, so it must keep no state. To pay an amount early, compound it to the payment date.
+    fixingDates : sequence of ql.Date, or ql.Schedule
+    paymentDate : ql.Date, optional
+        The last fixing date by default.
+    pastFixings : sequence of float
+        The closes at the dates before today. They fill the first columns; today's fixing is the live spot.
+    """
+
+    def __init__(
+        self,
+        payoff: Callable[[Array], ArrayLike],
+        fixingDates: Iterable[ql.Date],
+        paymentDate: ql.Date | None = None,
+        *,
+        pastFixings: Iterable[float] = (),
+    ) -> None:
+        self._function = UserFunction(payoff, "the payoff")
+        super().__init__(checked_dates("fixingDates", fixingDates, 1), pastFixings, paymentDate)
+
+    def _payoff(self, curves: Curves) -> Payoff:
+        return PathFunction(self._function, *self._schedule(curves))

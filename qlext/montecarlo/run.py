@@ -1,0 +1,119 @@
+"""Spreading a job over workers.
+
+The paths are cut into blocks whose size depends on the job alone, and their tallies are merged along one fixed binary
+tree. A task is a subtree. So one thread, many threads and a cluster give the same bits, whatever their tasks' size.
+"""
+
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlext.errors import Error
+from qlext.montecarlo.progress import Report
+from qlext.montecarlo.simulation import Job
+from qlext.montecarlo.tally import Tally
+from qlext.montecarlo.threads import in_order, pool
+from qlext.sampling.jit import TILE, Array
+
+# Work is counted in quadratic-exponential steps of about 5 ns.
+_BLOCK_WORK = 2**20
+_LEAST_WORK_FOR_A_THREAD = 2**17
+_LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26
+_LARGEST_BLOCK = 2**15
+_BLOCK_NUMBERS = 2**19
+_REMOTE_TASKS_AHEAD = 512
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Who does the work, and who hears of its progress."""
+
+    threads: int
+    executor: Executor | None
+    report: Report
+
+
+class Run:
+    """A job's samples so far, and the estimates from them: a value and an error for each row of values."""
+
+    values: Array
+    errors: Array
+
+    def __init__(self, job: Job, workers: Workers, samples: int) -> None:
+        self.job, self._workers = job, workers
+        self.samples = 0
+        self._tallies: list[Tally] = []
+        self.extend(samples)
+
+    def extend(self, samples: int) -> None:
+        """Go on to ``samples`` in all. Those so far must be a multiple of ``TILE``."""
+        job, workers, added = self.job, self._workers, samples - self.samples
+        cost = job.cost
+        block = min(_BLOCK_WORK / cost, _BLOCK_NUMBERS / job.stored, _LARGEST_BLOCK)
+        block = _power_of_two(max(min(block, max(added / 8, _LEAST_WORK_FOR_A_THREAD / cost)), TILE))
+        remote = workers.executor is not None
+        task = min((_REMOTE_TASK_WORK if remote else _LOCAL_TASK_WORK) / cost, added / (32 * workers.threads))
+        task = max(_power_of_two(task), block)
+        tasks = ((job, first, min(first + task, samples), block) for first in range(self.samples, samples, task))
+
+        with pool(1 if remote else min(workers.threads, added // task)) as threads:
+            ahead = _REMOTE_TASKS_AHEAD if remote else 4 * workers.threads
+            with closing(in_order(workers.executor or threads, tally, tasks, ahead)) as results:
+                new = _merge_all(self._reported(_explained(results) if remote else results, samples))
+        self._tallies = _merge(self._tallies, new) if self.samples else new
+        self.samples = samples
+        self.values, self.errors = np.hstack([each.estimate(job.replicated) for each in self._tallies])
+
+    def _reported(self, results: Iterable[list[Tally]], total: int) -> Iterator[list[Tally]]:
+        done = self.samples
+        for tallies in results:
+            done += tallies[0].paths
+            self._workers.report(done, total)
+            yield tallies
+
+
+def tally(job: Job, first: int, last: int, block: int) -> list[Tally]:
+    """A worker's task: summarise the paths from ``first`` up to ``last``."""
+
+    def one_block(start: int) -> list[Tally]:
+        paths = min(block, last - start)
+        return [Tally.of(samples, width, paths) for samples, width in job.samples(start, -(-paths // TILE) * TILE)]
+
+    return _merge_all(map(one_block, range(first, last, block)))
+
+
+def _explained(results: Iterable[list[Tally]]) -> Iterator[list[Tally]]:
+    try:
+        yield from results
+    except Error:
+        raise
+    except Exception as cause:
+        raise Error(
+            f"the executor failed with {type(cause).__name__}: {cause}. It must be running, its workers must have"
+            " qlext, and any payoff or scheme of your own must be picklable"
+        ) from cause
+
+
+def _merge(left: list[Tally], right: list[Tally]) -> list[Tally]:
+    with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
+        return [a.merged(b) for a, b in zip(left, right, strict=True)]
+
+
+def _merge_all(leaves: Iterable[list[Tally]]) -> list[Tally]:
+    """Merge neighbours in pairs, then those in pairs, and so on, holding one subtree of each size at most."""
+    stack: list[list[Tally]] = []
+    for count, tree in enumerate(leaves, 1):
+        for _ in range((count & -count).bit_length() - 1):
+            tree = _merge(stack.pop(), tree)
+        stack.append(tree)
+    tree = stack.pop()
+    while stack:
+        tree = _merge(stack.pop(), tree)
+    return tree
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << max(int(limit).bit_length() - 1, 0)

@@ -1,0 +1,150 @@
+"""Options on an average of the spot."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.known_means import GeometricAverage
+from qlext.payoffs.striked import Black, Striked
+from qlext.sampling.jit import Array, kernel
+from qlext.sampling.maths import exp
+from qlext.schemes.parameters import HestonParameters
+
+_BLUR = 0.04  # Of the geometric control's kink, in standard deviations.
+_FARTHEST_CONTROL = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Asian(Payoff):
+    payoff: Striked
+    expiry: float
+    #: The fixings to come; or, if ``continuous``, the start and the end of the averaging.
+    times: Array
+    continuous: bool = False
+    #: How many fixings are past, and the sum of them or, for a geometric average, of their logs.
+    past_count: int = 0
+    past_sum: float = 0.0
+
+    @property
+    def fixings(self) -> Array:
+        return self.times
+
+    def weights(self, scene: Scene) -> tuple[Array, float]:
+        """The weight of each node in the average, and the past fixings' part of it."""
+        nodes = scene.nodes(self.times)
+        if self.continuous and nodes[0] < nodes[-1]:
+            halves = np.diff(np.clip(scene.times, *self.times)) / (2 * (self.times[1] - self.times[0]))
+            return np.pad(halves, (0, 1)) + np.pad(halves, (1, 0)), 0.0
+        count = len(self.times) + self.past_count
+        return np.bincount(nodes, minlength=len(scene.times)) / count, self.past_sum / count
+
+
+class GeometricAsian(_Asian):
+    """An option on the geometric average, which is lognormal given the variance path."""
+
+    spots: ClassVar[bool] = False
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _GeometricPricer(self, scene)
+
+
+class ArithmeticAsian(_Asian):
+    """An option on the arithmetic average. Its controls are that average, the geometric one, and a put on it."""
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _ArithmeticPricer(self, scene)
+
+
+class _GeometricPricer(PathPricer):
+    rows = 3
+
+    def __init__(self, terms: _Asian, scene: Scene) -> None:
+        self._weights, past = terms.weights(scene)
+        remaining = np.cumsum(self._weights[::-1])[::-1]
+        self._noise_weights = -np.diff(remaining**2, append=0.0)
+        self._controlled = scene.spot_controls
+        mean = None
+        if scene.parity and scene.heston is not None:
+            mean = GeometricAverage(scene.heston, scene.times, self._weights).mean
+        elif terms.payoff.unbounded:
+            self.exposure = float(self._weights @ scene.times)
+        log_forward = past + self._weights @ scene.market.log_forward(scene.times)
+        self._black = Black([terms.payoff], log_forward, float(scene.market.discount(terms.expiry)), parity=mean)
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        weights = self._weights[segment.span]
+        _add_rows(weights, segment.mean[1:], state[0])
+        _add_rows(self._noise_weights[segment.span], segment.noise[1:], state[1])
+        if self._controlled:
+            _add_gains(weights, segment.mean[1:] + 0.5 * segment.noise[1:], state[2])
+
+    def finish(self, state: Array) -> Array:
+        samples = self._black(state[0], state[1])
+        samples[1] = state[2]
+        return samples[: 1 + self._controlled]
+
+
+class _ArithmeticPricer(PathPricer):
+    rows = 2
+    cost_by_path = 3.0
+
+    def __init__(self, terms: _Asian, scene: Scene) -> None:
+        weights, past = terms.weights(scene)
+        self._payoff, self._scene = terms.payoff, scene
+        self._discount = float(scene.market.discount(terms.expiry))
+        self._amounts = weights * np.exp(scene.market.log_forward(scene.times))
+        self._mean = past + self._amounts.sum()
+        self._shares = self._amounts / (self._amounts.sum() or 1.0)
+        self._geometric: tuple[Black, float, float, float] | None = None
+        if scene.controlled and scene.heston is not None and self._shares[1:].any():
+            self._set_geometric_control(scene.heston, (terms.payoff.strike - past) / self._amounts.sum())
+        if terms.payoff.unbounded and not scene.parity:
+            self.exposure = terms.fixings.max(initial=0.0)
+
+    def _set_geometric_control(self, p: HestonParameters, moneyness: float) -> None:
+        law = GeometricAverage(p, self._scene.times, self._shares)
+        if moneyness > 0 and abs(math.log(moneyness)) < _FARTHEST_CONTROL * law.deviation > 1e-4:
+            strike, blur = moneyness * law.mean, _BLUR * law.deviation
+            if (put := law.blurred_put(strike, blur)) is not None:
+                self._geometric = Black([Striked.plain(-1.0, strike)], 0.0, 1.0), blur**2, put, law.mean
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        _add_gains(self._amounts[segment.span], segment.log_spot[1:], state[0])
+        if self._geometric:
+            _add_rows(self._shares[segment.span], segment.log_spot[1:], state[1])
+
+    def finish(self, state: Array) -> Array:
+        gain, log_geometric = state
+        value = self._payoff(self._mean + gain)
+        if self._scene.parity and self._payoff.unbounded:
+            value -= self._payoff.units * gain
+        samples = [self._discount * value]
+        if self._scene.spot_controls:
+            samples.append(gain / self._mean)
+        if self._geometric:
+            black, noise, put_mean, mean = self._geometric
+            put, growth = black(log_geometric - 0.5 * noise, np.full(len(gain), noise))
+            samples.append(put - put_mean)
+            if self._scene.spot_controls:
+                samples.append(growth + (1.0 - mean))
+        return np.array(samples)
+
+
+@kernel
+def _add_rows(weights: Array, rows: Array, out: Array) -> None:
+    for k in range(len(weights)):
+        weight, row = weights[k], rows[k]
+        for i in range(len(out)):
+            out[i] += weight * row[i]
+
+
+@kernel
+def _add_gains(weights: Array, rows: Array, out: Array) -> None:
+    for k in range(len(weights)):
+        weight, row = weights[k], rows[k]
+        if weight != 0.0:
+            for i in range(len(out)):
+                out[i] += weight * (exp(row[i]) - 1.0)

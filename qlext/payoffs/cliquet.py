@@ -1,0 +1,72 @@
+"""Forward-start options, alone or in a strip."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.striked import Black, Striked
+from qlext.sampling.jit import Array
+
+_VALUE, _AT_ENDS, _AT_RESETS, _GROWTH, _MEAN, _NOISE = range(6)
+
+
+@dataclass(frozen=True, eq=False)
+class Cliquet(Payoff):
+    """At each of ``times`` but the first, pays an option struck at ``moneyness`` times the spot at the one before."""
+
+    times: Array
+    sign: float
+    moneyness: float
+
+    spots: ClassVar[bool] = False
+
+    @property
+    def fixings(self) -> Array:
+        return self.times
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _Pricer(self, scene)
+
+
+class _Pricer(PathPricer):
+    """Given the variance path, the periods' returns are independent lognormals."""
+
+    rows = 6
+    cost_by_node = 2.5
+
+    def __init__(self, terms: Cliquet, scene: Scene) -> None:
+        log_forwards = scene.market.log_forward(terms.times)
+        self._scales = scene.market.discount(terms.times[1:]) * np.exp(log_forwards[:-1])
+        growths = np.diff(log_forwards)
+        by_parity = scene.parity and terms.sign > 0
+        option = Striked.plain(-1.0 if by_parity else terms.sign, terms.moneyness)
+        self._options = [Black([option], *period) for period in zip(growths, self._scales, strict=True)]
+        self._known = self._scales @ (np.exp(growths) - terms.moneyness) if by_parity else 0.0
+        self._nodes = scene.nodes(terms.times)
+        self._outputs = 3 if scene.spot_controls else 1
+        self.exposure = terms.times[-1 if option.unbounded else -2]
+
+    def start(self, size: int) -> Array:
+        state = super().start(size)
+        state[_VALUE], state[_GROWTH] = self._known, 1.0
+        for position in np.flatnonzero(self._nodes == 0):
+            self._fix(state, position, state[_MEAN], state[_NOISE])
+        return state
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        for position, row in segment.rows_at(self._nodes):
+            self._fix(state, position, segment.mean[row], segment.noise[row])
+
+    def _fix(self, state: Array, position: int, mean: Array, noise: Array) -> None:
+        option, gain = self._options[max(position - 1, 0)](mean - state[_MEAN], noise - state[_NOISE])
+        growth = state[_GROWTH] * (1.0 + gain)
+        if position > 0:
+            state[_VALUE] += state[_GROWTH] * option
+            state[_AT_ENDS] += self._scales[position - 1] * (growth - 1.0)
+            state[_AT_RESETS] += self._scales[position - 1] * (state[_GROWTH] - 1.0)
+        state[_GROWTH], state[_MEAN], state[_NOISE] = growth, mean, noise
+
+    def finish(self, state: Array) -> Array:
+        return state[: self._outputs]

@@ -1,0 +1,162 @@
+"""Payoffs of realised variance."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from qlext.errors import Error
+from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.custom import UserFunction
+from qlext.payoffs.known_means import squared_log_returns, squared_simple_returns
+from qlext.payoffs.market import Market
+from qlext.payoffs.striked import Striked
+from qlext.sampling.jit import Array, kernel, select
+from qlext.sampling.maths import exp
+from qlext.schemes.parameters import HestonParameters
+
+_SKIPPED, _OPENING, _RETURN = range(3)
+
+
+class Swap(NamedTuple):
+    """Pays ``notional`` times the excess over ``strike`` of the capped variance, or of the capped volatility."""
+
+    notional: float
+    strike: float
+    cap: float = math.inf
+    volatility: bool = False
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is linear in the variance."""
+        return self.cap == math.inf and not self.volatility
+
+    def __call__(self, variance: Array) -> Array:
+        return self.notional * (np.minimum(np.sqrt(variance) if self.volatility else variance, self.cap) - self.strike)
+
+
+@dataclass(frozen=True, eq=False)
+class RealizedVariance(Payoff):
+    """Pays a function of ``scale`` times the sum of the squared returns."""
+
+    function: Swap | Striked | UserFunction
+    scale: float
+    simple: bool
+    #: The closes so far, and the times of those to come.
+    past: Array
+    times: Array
+    payment: float
+
+    @property
+    def fixings(self) -> Array:
+        return self.times
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _RealizedPricer(self, scene)
+
+    def settled(self, spot: float) -> tuple[float, float | None]:
+        """The sum of the squared returns that are known, and the close from which the next one runs, if any."""
+        closes = np.concatenate([self.past, np.full(np.sum(self.times == 0), spot)])
+        returns = np.diff(closes) / closes[:-1] if self.simple else np.diff(np.log(closes))
+        return float(np.sum(returns**2)), float(closes[-1]) if len(closes) else None
+
+    def heston_mean(self, p: HestonParameters, market: Market) -> float:
+        """The mean of the realised variance in the Heston model; infinite if a second moment has exploded."""
+        total, close = self.settled(market.spot)
+        times = self.times[self.times > 0]
+        levels = market.log_forward(times)
+        if close is not None:
+            times, levels = np.append(0.0, times), np.append(math.log(close), levels)
+        if len(times) > 1:
+            squares = squared_simple_returns if self.simple else squared_log_returns
+            total += squares(p, times[:-1], np.diff(times), np.diff(levels)).sum()
+        return self.scale * total
+
+
+class _RealizedPricer(PathPricer):
+    rows = 3
+
+    def __init__(self, terms: RealizedVariance, scene: Scene) -> None:
+        self._terms = terms
+        self._total, close = terms.settled(scene.market.spot)
+        self._level = math.log(close or 1.0)
+        nodes = scene.nodes(terms.times)
+        self._roles = np.zeros(len(scene.times))
+        self._roles[nodes] = _RETURN
+        if close is None:
+            self._roles[nodes[0]] = _OPENING
+        self._log_forwards = scene.market.log_forward(scene.times)
+        self._discount = float(scene.market.discount(terms.payment))
+        # For a plain swap, the known mean would be the answer itself and not a control.
+        self._controlled = scene.controlled and not (isinstance(terms.function, Swap) and terms.function.linear)
+        self._mean = math.inf
+        if self._controlled and scene.heston is not None:
+            self._mean = terms.heston_mean(scene.heston, scene.market)
+
+    def start(self, size: int) -> Array:
+        state = super().start(size)
+        state[0], state[1] = self._total, self._level
+        return state
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        span = segment.span
+        _add_squares(self._roles[span], self._log_forwards[span], self._terms.simple, segment.log_spot[1:], state)
+        if segment.surprise is not None:
+            state[2] = segment.surprise
+
+    def finish(self, state: Array) -> Array:
+        function, variance = self._terms.function, self._terms.scale * state[0]
+        if not np.isfinite(variance).all():
+            raise Error("a path's spot reached zero or overflowed, so its realised variance is infinite")
+        value = function(len(variance), variance.copy()) if isinstance(function, UserFunction) else function(variance)
+        control = variance - self._mean if math.isfinite(self._mean) else state[2]
+        return np.array([self._discount * value, control][: 1 + self._controlled])
+
+
+@kernel
+def _add_squares(roles: Array, log_forwards: Array, simple: bool, log_spot: Array, state: Array) -> None:
+    total, last = state[0], state[1]
+    for k in range(len(roles)):
+        if roles[k] == _SKIPPED:
+            continue
+        row, log_forward, counted = log_spot[k], log_forwards[k], roles[k] == _RETURN
+        for i in range(len(total)):
+            level = log_forward + row[i]
+            change = exp(level - last[i]) - 1.0 if simple else level - last[i]
+            total[i] += select(counted, change * change, 0.0)
+            last[i] = level
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousVarianceSwap(Payoff):
+    """A swap on the quadratic variation of the log of the spot, per year."""
+
+    function: Swap
+    opening: float
+    payment: float
+
+    spots: ClassVar[bool] = False
+
+    @property
+    def fixings(self) -> Array:
+        return np.array([self.opening, self.payment])
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _ContinuousPricer(self, scene)
+
+
+class _ContinuousPricer(PathPricer):
+    rows = 2
+
+    def __init__(self, terms: ContinuousVarianceSwap, scene: Scene) -> None:
+        self._terms, self._nodes = terms, scene.nodes(terms.fixings)
+        self._discount = scene.market.discount(terms.payment)
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        for position, row in segment.rows_at(self._nodes):
+            state[position] = segment.quadratic_variation[row]
+
+    def finish(self, state: Array) -> Array:
+        terms = self._terms
+        return self._discount * terms.function((state[1:] - state[:1]) / (terms.payment - terms.opening))

@@ -1,0 +1,60 @@
+"""European options."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.striked import Black, Striked
+from qlext.sampling.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Vanillas(Payoff):
+    """Options with one expiry, each worth Black's price given the variance path.
+
+    Willard (1997), "Calculating prices and sensitivities for path-independent derivative securities in multifactor
+    models", Journal of Derivatives 5.
+    """
+
+    expiry: float
+    payoffs: tuple[Striked, ...]
+    #: 1 or 2 for that derivative by today's spot.
+    order: int = 0
+
+    spots: ClassVar[bool] = False
+
+    @property
+    def width(self) -> int:
+        return len(self.payoffs)
+
+    @property
+    def fixings(self) -> Array:
+        return np.array([self.expiry])
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _Pricer(self, scene)
+
+
+class _Pricer(PathPricer):
+    rows = 2
+    cost_by_node = 0.0
+
+    def __init__(self, terms: Vanillas, scene: Scene) -> None:
+        market = scene.market
+        scale = float(market.discount(terms.expiry)) / market.spot**terms.order
+        log_forward = float(market.log_forward(terms.expiry))
+        self._black = Black(terms.payoffs, log_forward, scale, terms.order, 1.0 if scene.parity else None)
+        self._node = scene.nodes(terms.fixings)
+        self._outputs = terms.width + scene.spot_controls
+        self.cost_by_path = 1.0 + 0.7 * terms.width
+        if not scene.parity and any(payoff.unbounded for payoff in terms.payoffs):
+            self.exposure = terms.expiry
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        for _, row in segment.rows_at(self._node):
+            state[0], state[1] = segment.mean[row], segment.noise[row]
+
+    def finish(self, state: Array) -> Array:
+        return self._black(state[0], state[1])[: self._outputs]

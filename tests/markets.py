@@ -1,0 +1,77 @@
+"""Markets, instruments and assertions that the tests share."""
+
+import QuantLib as ql
+
+import qlext
+
+TODAY = ql.Date(15, 1, 2025)
+DAYS = ql.Actual365Fixed()
+CALL, PUT = ql.Option.Call, ql.Option.Put
+
+# Choi and Kwok's cases: (v0, kappa, theta, sigma, rho), years, rate, price of the call struck at the spot of 100.
+CASES = {
+    "A1": ((0.04, 0.5, 0.04, 1.0, -0.9), 10, 0.0, 13.08467014),
+    "A2": ((0.04, 0.3, 0.04, 0.9, -0.5), 15, 0.0, 16.64922292),
+    "B1": ((0.010201, 6.21, 0.019, 0.61, -0.7), 1, 0.0319, 6.80611331),
+    "B2": ((0.09, 2.0, 0.09, 1.0, -0.3), 5, 0.05, 34.99975835),
+}
+EQUITY = (0.05, 2.0, 0.04, 0.5, -0.7)
+
+
+def flat(rate, days=DAYS):
+    quote = rate if isinstance(rate, ql.Quote) else ql.SimpleQuote(rate)
+    return ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), ql.QuoteHandle(quote), days))
+
+
+def sloped(short, long, days=DAYS):
+    dates = [TODAY, TODAY + 200, TODAY + 1000, TODAY + 15000]
+    return ql.YieldTermStructureHandle(ql.ZeroCurve(dates, [short, (short + long) / 2, long, long], days))
+
+
+def heston(parameters=EQUITY, rate=0.03, dividend=0.01, spot=100.0):
+    curves = (c if isinstance(c, ql.YieldTermStructureHandle) else flat(c) for c in (rate, dividend))
+    quote = spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot)
+    return ql.HestonProcess(*curves, ql.QuoteHandle(quote), *parameters)
+
+
+def black_scholes(process, volatility):
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(0, ql.NullCalendar(), volatility, DAYS))
+    return ql.BlackScholesMertonProcess(process.s0(), process.dividendYield(), process.riskFreeRate(), surface)
+
+
+def plain(kind=CALL, strike=100.0):
+    return ql.PlainVanillaPayoff(kind, strike)
+
+
+def european(days=365):
+    return ql.EuropeanExercise(TODAY + days)
+
+
+def vanilla(kind=CALL, strike=100.0, days=365):
+    return ql.VanillaOption(plain(kind, strike), european(days))
+
+
+def case(name):
+    parameters, years, rate, price = CASES[name]
+    return heston(parameters, rate, 0.0), vanilla(days=365 * years), price
+
+
+def analytic(process):
+    return ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-10, 1_000_000)
+
+
+def npv(instrument, engine):
+    instrument.setPricingEngine(engine)
+    return instrument.NPV()
+
+
+def run(instrument, process, engine=qlext.MCHestonEngine, **options):
+    """Price with a fixed seed, and return the results."""
+    instrument.setPricingEngine(engine(process, **{"seed": 1, **options}))
+    return qlext.results(instrument)
+
+
+def assert_close(estimate, expected, bias=0.0):
+    """Within four standard errors and a stated bias."""
+    allowed = 4 * estimate.errorEstimate + bias
+    assert abs(estimate.value - expected) <= allowed, f"{estimate} is not within {allowed:.3g} of {expected}"
