@@ -6,18 +6,20 @@ Import it before building instruments: QuantLib has no getters for many terms, s
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.results import Estimate, Results, results
+from qlext.engines.slv import MCHestonSLVEngine
+from qlext.engines.variance import ConditionalMCVarianceEngine
+from qlext.engines.variance_swap import AnalyticHestonVarianceSwapEngine
 from qlext.errors import AccuracyWarning, Error
 from qlext.generators.heston import HestonPathGenerator
 from qlext.generators.samples import Paths
+from qlext.generators.slv import HestonSLVPathGenerator
 from qlext.instruments.path_dependent import PathDependentOption
-from qlext.instruments.variance import (
-    DiscreteVarianceSwap,
-    RealizedVarianceContract,
-    VarianceOption,
-    VolatilitySwap,
-)
+from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
+from qlext.models.fit_report import FitReport
 from qlext.models.local_vol import fitLocalVol
+from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
 from qlext.models.quotes import Quotes, readQuotes
+from qlext.models.slv import HestonSLVModel
 from qlext.schemes.almost_exact import AlmostExact
 from qlext.schemes.base import Scheme
 from qlext.schemes.broadie_kaya import BroadieKaya
@@ -30,6 +32,49 @@ from qlext.schemes.poisson_gamma_expansion import PoissonGammaExpansion
 from qlext.schemes.poisson_quadrature import PoissonQuadrature
 from qlext.schemes.poisson_trapezoid import PoissonTrapezoid
 from qlext.schemes.quadratic_exponential import QuadraticExponential
+from qlext.variance.diagnostics import ResidualVariance
 from qlext_adapters.quantlib import hooks as _hooks
+
+__all__ = [
+    "AccuracyWarning",
+    "AlmostExact",
+    "AnalyticHestonVarianceSwapEngine",
+    "BroadieKaya",
+    "ConditionalMCVarianceEngine",
+    "DiscreteSVProcess",
+    "DiscreteVarianceSwap",
+    "Error",
+    "Estimate",
+    "Euler",
+    "FitReport",
+    "GammaExpansion",
+    "HestonParameters",
+    "HestonPathGenerator",
+    "HestonSLVModel",
+    "HestonSLVPathGenerator",
+    "HullWhiteSVProcess",
+    "InverseGaussian",
+    "MCHestonEngine",
+    "MCHestonSLVEngine",
+    "Milstein",
+    "PathDependentOption",
+    "Paths",
+    "PoissonGammaExpansion",
+    "PoissonQuadrature",
+    "PoissonTrapezoid",
+    "QuadraticExponential",
+    "Quotes",
+    "RealizedVarianceContract",
+    "ResidualVariance",
+    "Results",
+    "SabrProcess",
+    "Scheme",
+    "VarianceOption",
+    "VolatilitySwap",
+    "fitLocalVol",
+    "priceAll",
+    "readQuotes",
+    "results",
+]
 
 _hooks.install()

@@ -62,7 +62,9 @@ def checked_dates(name: str, dates: Any, fewest: int = 0, increasing: bool = Tru
     """Some dates. Unless they must be ``increasing``, they are sorted."""
     checked = [checked_date(f"each of {name}", date) for date in listed(name, dates, "dates")]
     if not fewest <= len(checked) <= MAX_DATES:
-        raise Error(f"{name} must hold at least {fewest} dates and at most the limit of {MAX_DATES:,}; got {len(checked)}")
+        raise Error(
+            f"{name} must hold at least {fewest} dates and at most the limit of {MAX_DATES:,}; got {len(checked)}"
+        )
     for earlier, later in itertools.pairwise(checked):
         if increasing and later <= earlier:
             raise Error(f"{name} must increase, but {later.ISO()} follows {earlier.ISO()}")

@@ -12,6 +12,4 @@ def as_executor(given: Any) -> Executor | None:
         return given
     if callable(getattr(given, "get_executor", None)):
         return given.get_executor(pure=False)
-    raise Error(
-        f"executor must be a concurrent.futures.Executor or a distributed.Client, got {type(given).__name__}"
-    )
+    raise Error(f"executor must be a concurrent.futures.Executor or a distributed.Client, got {type(given).__name__}")

@@ -43,7 +43,9 @@ def payoff_of(instrument: Any, curves: Curves, monitoring: Sequence[ql.Date] | N
 class _Option:
     """An option's terms against one reading of the market."""
 
-    def __init__(self, kind: str, arguments: dict[str, Any], curves: Curves, monitoring: Sequence[ql.Date] | None) -> None:
+    def __init__(
+        self, kind: str, arguments: dict[str, Any], curves: Curves, monitoring: Sequence[ql.Date] | None
+    ) -> None:
         self.kind, self.given, self.curves, self.monitoring = kind, arguments, curves, monitoring
         self.expiry_date = european_expiry(arguments["exercise"])
         if self.expiry_date < curves.reference:

@@ -8,14 +8,7 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext.arguments import (
-    checked_dates,
-    checked_scheme,
-    checked_seed,
-    checked_threads,
-    checked_traits,
-    listed,
-)
+from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
 from qlext.engines.contracts import payoff_of
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results
@@ -113,7 +106,7 @@ class MonteCarloEngine(Engine):
         """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
         raise NotImplementedError
 
-    def _estimator_for(self, payoffs: Sequence[Payoff]) -> Estimator:
+    def _estimator_for(self, payoffs: Sequence[Payoff], market: Market) -> Estimator:
         return self._estimator
 
     @contextmanager
@@ -135,8 +128,9 @@ class MonteCarloEngine(Engine):
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
         market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.continuous for payoff in payoffs)))
         ladder = self._ladder(payoffs, market, smooth)
+        estimator = self._estimator_for(payoffs, market)
         with self._workers() as workers:
-            return price(ladder, market, tuple(payoffs), self._estimator_for(payoffs), self._target, workers)
+            return price(ladder, market, tuple(payoffs), estimator, self._target, workers)
 
     def _record(self, pricing: Pricing, index: int) -> Results:
         simulation = pricing.simulation

@@ -20,7 +20,9 @@ class Contract(PythonInstrument):
         self._dates = dates
         fixings = listed("pastFixings", pastFixings, "numbers")
         if len(fixings) > len(dates):
-            raise Error(f"pastFixings holds {len(fixings)} closes, but the last of the {len(dates)} dates is {dates[-1].ISO()}")
+            raise Error(
+                f"pastFixings holds {len(fixings)} closes, but the last of the {len(dates)} dates is {dates[-1].ISO()}"
+            )
         self._past = np.array([positive(f"the fixing of {d.ISO()}", x) for d, x in zip(dates, fixings, strict=False)])
         self._payment = dates[-1] if paymentDate is None else checked_date("paymentDate", paymentDate)
         if self._payment < dates[-1]:

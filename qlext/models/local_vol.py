@@ -29,9 +29,7 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
         self.rmsErrorBp = float(np.sqrt(np.mean(self.errorsBp**2)))
 
 
-def fitLocalVol(
-    quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0
-) -> ql.LocalVolTermStructure:
+def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0) -> ql.LocalVolTermStructure:
     """Fit a smooth, positive local volatility to implied-volatility quotes.
 
     Parameters
@@ -75,9 +73,7 @@ def fitLocalVol(
     if isinstance(quotes, str | os.PathLike):
         quotes = readQuotes(quotes)
     if not isinstance(quotes, Quotes):
-        raise Error(
-            f"quotes must come from readQuotes or be the path of a sheet, got {type(quotes).__name__}"
-        )
+        raise Error(f"quotes must come from readQuotes or be the path of a sheet, got {type(quotes).__name__}")
     if len(quotes) > _MAX_QUOTES:
         raise Error(f"{len(quotes):,} quotes are more than fitLocalVol's limit of {_MAX_QUOTES:,}")
     expiries = np.array([(expiry - quotes.referenceDate) / 365 for expiry in quotes.expiries])

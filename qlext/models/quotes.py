@@ -68,14 +68,7 @@ class Quotes:
         flat = ql.BlackVarianceSurface.ConstantExtrapolation
         matrix = ql.Matrix(np.sqrt(variances).T.tolist())
         surface = ql.BlackVarianceSurface(
-            self.referenceDate,
-            ql.NullCalendar(),
-            dates,
-            strikes.tolist(),
-            matrix,
-            ql.Actual365Fixed(),
-            flat,
-            flat,
+            self.referenceDate, ql.NullCalendar(), dates, strikes.tolist(), matrix, ql.Actual365Fixed(), flat, flat
         )
         surface.enableExtrapolation()
         return surface
@@ -181,8 +174,7 @@ def readQuotes(
     if not isinstance(path, str | os.PathLike):
         raise Error(f"path must be the name of a file, got {type(path).__name__}")
     if not isinstance(columns, Mapping | None) or any(
-        not isinstance(heading, str) or term not in (*TERMS, None)
-        for heading, term in (columns or {}).items()
+        not isinstance(heading, str) or term not in (*TERMS, None) for heading, term in (columns or {}).items()
     ):
         raise Error(f"columns must map headings to {', '.join(map(repr, TERMS))} or None; got {columns!r}")
     given: dict[str, Any] = {

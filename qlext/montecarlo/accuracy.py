@@ -52,12 +52,7 @@ class Pricing:
 
 
 def price(
-    ladder: Ladder,
-    market: Market,
-    payoffs: tuple[Payoff, ...],
-    estimator: Estimator,
-    target: Target,
-    workers: Workers,
+    ladder: Ladder, market: Market, payoffs: tuple[Payoff, ...], estimator: Estimator, target: Target, workers: Workers
 ) -> Pricing:
     """Choose a rung, and sample on it until the target is met."""
 

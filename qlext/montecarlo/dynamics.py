@@ -11,7 +11,7 @@ from qlext.montecarlo.threads import checkpoint
 from qlext.payoffs.base import Segment
 from qlext.payoffs.market import Market
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import Array
+from qlext.sampling.jit import Array, Integers
 from qlext.schemes.base import Scheme
 from qlext.schemes.parameters import HestonParameters
 
@@ -49,7 +49,7 @@ class Walker(ABC):
     def walk(self, shocks: Shocks, size: int) -> Iterator[Segment]:
         """The paths of a block. Each segment overwrites the last."""
 
-    def legs(self, size: int, recorded: Array) -> Iterator[tuple[int, int]]:
+    def legs(self, size: int, recorded: Integers) -> Iterator[tuple[int, int]]:
         """Runs of steps, each of bounded work and with at most ``SEGMENT_NODES`` of the nodes in ``recorded``."""
         longest = max(int(_LEG_WORK / (self.cost * size)), 1)
         start, end = 0, len(self.grid.steps)

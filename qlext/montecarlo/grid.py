@@ -57,7 +57,9 @@ class Grid:
         """Add those of ``times`` that lie inside and are not next to a node. They are not observed."""
         times = times[(times > 0) & (times < self.maturity)]
         after = np.searchsorted(self.times, times)
-        merged = np.union1d(self.times, times[np.minimum(self.times[after] - times, times - self.times[after - 1]) > 1e-7])
+        merged = np.union1d(
+            self.times, times[np.minimum(self.times[after] - times, times - self.times[after - 1]) > 1e-7]
+        )
         return Grid(merged, np.isin(merged, self.times[self.observed]))
 
     def all_observed(self) -> "Grid":

@@ -83,11 +83,11 @@ def scheme_for(p: HestonParameters, h: Array, scheme: Scheme | None, smooth: boo
     return scheme
 
 
-def first_grid(p: HestonParameters, fixings: Grid, scheme: Scheme) -> Grid:
-    """Steps short enough for the bias of a short-step scheme to fall at its usual rate."""
+def first_grid(p: HestonParameters, fixings: Grid, scheme: Scheme, finer: float = 1.0) -> Grid:
+    """Steps short enough for the bias of a short-step scheme to fall at its usual rate; or so much finer."""
     maturity = fixings.maturity
     wanted = max(p.kappa * maturity / _REVERSION, step_diffusion(p, np.array([maturity])) / _DIFFUSION)
-    grid = fixings.with_longest(maturity / min(max(wanted, _FEWEST_STEPS), _MOST_STEPS))
+    grid = fixings.with_longest(maturity / min(max(finer * wanted, _FEWEST_STEPS), finer * _MOST_STEPS))
     while _objection(scheme, p, grid.steps) and 4 * len(grid.steps) <= MAX_TABLE_STEPS:
         grid = grid.split(2)
     scheme_for(p, grid.steps, scheme)

@@ -84,7 +84,7 @@ class Simulation:
     @cached_property
     def stored(self) -> int:
         """How many numbers a path holds in memory."""
-        nodes = min(np.count_nonzero(self.grid.observed), SEGMENT_NODES)
+        nodes = min(int(self.grid.observed.sum()), SEGMENT_NODES)
         rows = sum(pricer.rows for pricer in self.pricers) + sum(payoff.width for payoff in self.payoffs)
         return int(5 * nodes + rows)
 

@@ -43,7 +43,11 @@ class PathStore:
             finite = _exponentiate(segment.log_spot, self._forwards[segment.first :], levels)
             if not finite:
                 raise Error("the simulation overflowed; the parameters are too extreme for this scheme and these steps")
-            for source, target in ((levels, spot), (segment.variance, variance), (segment.integrated_variance, integrated)):
+            for source, target in (
+                (levels, spot),
+                (segment.variance, variance),
+                (segment.integrated_variance, integrated),
+            ):
                 _transpose(source, skipped, segment.first, target)
         spot[:, 0] = self._spot
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qlext.errors import Error
 from qlext.sampling.jit import Array, kernel, lanes
@@ -73,7 +74,7 @@ def _products(centred: Array, width: int) -> Array:
     return np.column_stack([(centred**2).sum(axis=1), (centred[:, None] * centred[width:]).sum(axis=2)])
 
 
-def _regress(products: Array, count: int, offsets: Array, usable: Array) -> tuple[Array, Array, float]:
+def _regress(products: Array, count: int, offsets: Array, usable: NDArray[np.bool_]) -> tuple[Array, Array, float]:
     """The slopes on the controls, the standard errors of the intercepts, and the leverage of the origin."""
     width = len(products) - len(offsets)
     residual, slopes, leverage, rank = products[:width, 0], np.zeros((width, len(offsets))), 0.0, 0

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -41,7 +41,7 @@ def pool(threads: int) -> Iterator[Executor | None]:
 
 def in_order(
     executor: Executor | None, function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]], ahead: int
-) -> Iterator[_Result]:
+) -> Generator[_Result, None, None]:
     """``function(*task)`` for each task, with at most ``ahead`` of them submitted and not yet returned."""
     if executor is None:
         yield from (function(*task) for task in tasks)

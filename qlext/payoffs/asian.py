@@ -71,7 +71,7 @@ class _GeometricPricer(PathPricer):
             mean = GeometricAverage(scene.heston, scene.times, self._weights).mean
         elif terms.payoff.unbounded:
             self.exposure = float(self._weights @ scene.times)
-        log_forward = past + self._weights @ scene.market.log_forward(scene.times)
+        log_forward = past + float(self._weights @ scene.market.log_forward(scene.times))
         self._black = Black([terms.payoff], log_forward, float(scene.market.discount(terms.expiry)), parity=mean)
 
     def observe(self, state: Array, segment: Segment) -> None:

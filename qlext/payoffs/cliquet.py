@@ -51,7 +51,7 @@ class _Pricer(PathPricer):
     def start(self, size: int) -> Array:
         state = super().start(size)
         state[_VALUE], state[_GROWTH] = self._known, 1.0
-        for position in np.flatnonzero(self._nodes == 0):
+        for position in range(np.count_nonzero(self._nodes == 0)):
             self._fix(state, position, state[_MEAN], state[_NOISE])
         return state
 

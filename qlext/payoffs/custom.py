@@ -37,7 +37,9 @@ class UserFunction:
             raise Error(f"{self.name} must return an array of shape ({size},), but returned shape {result.shape}")
         if not np.isfinite(result).all():
             first = np.flatnonzero(~np.isfinite(result))[0]
-            shown = ", ".join(np.array2string(np.asarray(a[first] if np.ndim(a) else a), threshold=8) for a in arguments)
+            shown = ", ".join(
+                np.array2string(np.asarray(a[first] if np.ndim(a) else a), threshold=8) for a in arguments
+            )
             raise Error(f"{self.name} returned NaN or infinity: {result[first]} for {shown}")
         return result
 

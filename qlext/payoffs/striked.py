@@ -48,12 +48,7 @@ class Black:
     """
 
     def __init__(
-        self,
-        payoffs: Sequence[Striked],
-        log_forward: float,
-        scale: float,
-        order: int = 0,
-        parity: float | None = None,
+        self, payoffs: Sequence[Striked], log_forward: float, scale: float, order: int = 0, parity: float | None = None
     ) -> None:
         forward = math.exp(log_forward)
         rows = []

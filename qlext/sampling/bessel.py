@@ -61,9 +61,7 @@ def bessel_quantiles(a: float, z: Array, level: Array, out: Array) -> None:
         if variance[i] > 0.25 * _NORMAL_RADIUS:
             w = inverse_normal(level[i])
             skew = 1.0 - 0.5 * z[i] * z[i] / (z[i] * z[i] + (a - 1.0) ** 2)  # Third cumulant over variance.
-            out[i] = np.floor(
-                mean[i] + math.sqrt(variance[i] - 1 / 12) * w + skew * (w * w - 1.0) / 6.0 + 0.5
-            )
+            out[i] = np.floor(mean[i] + math.sqrt(variance[i] - 1 / 12) * w + skew * (w * w - 1.0) / 6.0 + 0.5)
             continue
         k, last, term, total = _terms(a, z[i])
         remaining = level[i] * total - term

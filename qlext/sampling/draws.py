@@ -136,9 +136,7 @@ def uniforms(draws: Draws, slot: int, out: Array) -> None:
 @kernel
 def spare_uniforms(draws: Draws, slot: int, out: Array) -> None:
     """Fill a tile with pseudorandom uniforms, for the first accept-or-reject decision about a slot's variate."""
-    pseudo_uniforms(
-        draws.key, draws.first + draws.column, draws.step * draws.merge, slot + _SPARE_SLOTS // 2, out
-    )
+    pseudo_uniforms(draws.key, draws.first + draws.column, draws.step * draws.merge, slot + _SPARE_SLOTS // 2, out)
 
 
 @kernel

@@ -46,7 +46,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
     # Numba would compile a kernel, and all that it calls, again for each constant that a caller passes.
     if resolve := getattr(compiled, "get_call_template", None):
-        compiled.get_call_template = lambda args, keywords: resolve(tuple(map(types.unliteral, args)), keywords)
+        compiled.get_call_template = lambda args, keywords: resolve(tuple(map(numba.types.unliteral, args)), keywords)
 
     # Numba renews a cached kernel when its own file changes, but not when a kernel that it calls does.
     # Stamp it with all their files, or an upgrade could leave old machine code running.
@@ -72,7 +72,7 @@ def lanewise(function: _Function) -> _Function:
 
 
 def template(function: _Function) -> _Function:
-    """Compile a function that takes a kernel as an argument, by pasting it into each caller."""
+    """Paste a function into each caller. For glue: each compiled layer optimises all that is under it again."""
     return _compile(function, inline="always")
 
 
@@ -132,9 +132,7 @@ def _select(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
 def _polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = ir.DoubleType()
-        fma = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3)
-        )
+        fma = builder.module.declare_intrinsic("llvm.fmuladd", [double], ir.FunctionType(double, [double] * 3))
         power, terms = arguments[0], cgutils.unpack_tuple(builder, arguments[1])
         while len(terms) > 1:  # Estrin's scheme: a tree of short chains, where Horner's is one long chain.
             pairs = [builder.call(fma, [b, power, a]) for a, b in zip(terms[::2], terms[1::2], strict=False)]

@@ -74,9 +74,7 @@ def sobol_uniforms(direction: Words, key: int, dimension: int, path: int, out: A
                 point = np.uint32(point ^ direction[bit])
         row = out[offset * REPLICATES :]
         for r in range(REPLICATES):
-            word = _scramble(
-                point, np.uint32(seeds[r]), np.uint32((seeds[r] >> np.uint64(32)) | np.uint64(1))
-            )
+            word = _scramble(point, np.uint32(seeds[r]), np.uint32((seeds[r] >> np.uint64(32)) | np.uint64(1)))
             row[r] = unit_interval((np.uint64(word) << np.uint64(20)) | np.uint64(1 << 19))
 
 

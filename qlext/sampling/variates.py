@@ -139,7 +139,7 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
             lane[j], d[j], z[j], u[j] = 0, 1.0, 0.0, 0.5
         if attempt > 0:
             for j in range(padded):
-                z[j], u[j] = spare_pair(draws, slot, attempt, np.int64(lane[j]))
+                z[j], u[j] = spare_pair(draws, slot, attempt, int(np.int64(lane[j])))
             for j in range(padded):
                 z[j] = inverse_normal(z[j])
         for j in range(padded):

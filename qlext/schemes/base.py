@@ -137,12 +137,7 @@ class Scheme:
     longSteps: ClassVar[bool] = False
 
     def step(
-        self,
-        parameters: HestonParameters,
-        dt: float,
-        variance: Array,
-        normal: Array,
-        rng: np.random.Generator,
+        self, parameters: HestonParameters, dt: float, variance: Array, normal: Array, rng: np.random.Generator
     ) -> tuple[Array, ...]:
         """Advance a block of paths by one step.
 
@@ -189,9 +184,7 @@ class Scheme:
             normal = np.empty(state.shape[1])
             block_normals(draws, k, 0, normal)
             rng = np.random.default_rng([draws.key, draws.first, k, draws.sign < 0])
-            following, integrated, *given = self._checked_step(
-                p, float(h[k]), state[VARIANCE].copy(), normal, rng
-            )
+            following, integrated, *given = self._checked_step(p, float(h[k]), state[VARIANCE].copy(), normal, rng)
             inferred = (following - state[VARIANCE] + p.kappa * (integrated - p.theta * h[k])) / p.sigma
             state[VARIANCE] = following
             state[INTEGRATED] += integrated

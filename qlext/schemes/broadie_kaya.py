@@ -10,7 +10,7 @@ import numpy as np
 from qlext.errors import flag
 from qlext.sampling.bessel import bessel_transform
 from qlext.sampling.draws import Draws, normals
-from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
+from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, template
 from qlext.sampling.maths import inverse_normal, normal_cdf
 from qlext.sampling.variates import inverse_gaussians
 from qlext.schemes.base import Leg, Scheme, Stepper, Tile, per_step, settle, sweep
@@ -84,9 +84,7 @@ def _distribution(c: Any, ends: float, order: float, z: float, shift: float, x: 
     for k in range(count + _EULER_ORDER):
         node = complex(0.5 * _DAMPING, math.pi * k)
         coth, log_sinh = _hyperbolic(rest + 0.5 * c.unit / x * node)
-        exponent = (
-            2.0 * c.h / c.unit * ends * (coth_0 - coth) + order * (log_sinh_0 - log_sinh) + shift / x * node
-        )
+        exponent = 2.0 * c.h / c.unit * ends * (coth_0 - coth) + order * (log_sinh_0 - log_sinh) + shift / x * node
         if z > 0.0:
             exponent += bessel_transform(c.shape, z, 2.0 * (log_sinh_0 - log_sinh))
         weight = 0.5 if k == 0 else 1.0 if k < count else _TAPER[k - count]
@@ -97,9 +95,7 @@ def _distribution(c: Any, ends: float, order: float, z: float, shift: float, x: 
 
 
 @kernel
-def _quantile(
-    c: Any, ends: float, order: float, z: float, mean: float, deviation: float, normal: float
-) -> float:
+def _quantile(c: Any, ends: float, order: float, z: float, mean: float, deviation: float, normal: float) -> float:
     """The integral whose probability is that of ``normal``: Newton's method on the normal score against the log.
 
     The left tail is lighter than a normal's, so the inversion can start nine deviations below the mean. That bounds
@@ -129,7 +125,7 @@ def _quantile(
     return shift + math.exp(y)
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, z, mean, spread = lanes(), lanes(), lanes(), lanes(), lanes()
     normal, integrated = lanes(), lanes()

@@ -38,9 +38,7 @@ class Euler(ShortStepScheme):
     _second_order: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "boundary", choice("boundary", self.boundary, ("full-truncation", "reflection"))
-        )
+        object.__setattr__(self, "boundary", choice("boundary", self.boundary, ("full-truncation", "reflection")))
         flag("logSpot", self.logSpot)
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:

@@ -6,18 +6,11 @@ from typing import Any, ClassVar
 from qlext.errors import count
 from qlext.sampling.bessel import bessel_quantiles
 from qlext.sampling.draws import Draws, uniforms
-from qlext.sampling.jit import TILE, Array, kernel, lanes
+from qlext.sampling.jit import TILE, Array, kernel, lanes, template
 from qlext.sampling.variates import GAMMA_SLOTS, matched_gammas
 from qlext.schemes.base import Leg, Scheme, Stepper, Tile, per_step, settle, sweep
 from qlext.schemes.parameters import HestonParameters
-from qlext.schemes.transition import (
-    MAX_TERMS,
-    TRANSITION_SLOTS,
-    add_terms,
-    bessel_argument,
-    next_variance,
-    transition,
-)
+from qlext.schemes.transition import MAX_TERMS, TRANSITION_SLOTS, add_terms, bessel_argument, next_variance, transition
 
 _BESSEL_SLOT = TRANSITION_SLOTS
 _TAIL_SLOT = _BESSEL_SLOT + 1
@@ -50,15 +43,11 @@ class GammaExpansion(Scheme):
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         slots = _FIRST_TERM_SLOT + TRANSITION_SLOTS * self.terms
-        return Stepper(
-            _advance, per_step(**transition(p, h, self.terms)), 20 + 2.5 * self.terms, slots, leading=2
-        )
+        return Stepper(_advance, per_step(**transition(p, h, self.terms)), 20 + 2.5 * self.terms, slots, leading=2)
 
 
 @kernel
-def _add_tail(
-    draws: Draws, slot: int, size: Array, unit_mean: float, unit_variance: float, out: Array
-) -> None:
+def _add_tail(draws: Draws, slot: int, size: Array, unit_mean: float, unit_variance: float, out: Array) -> None:
     mean, variance, tail = lanes(), lanes(), lanes()
     for i in range(TILE):
         mean[i], variance[i] = unit_mean * size[i], unit_variance * size[i]
@@ -67,7 +56,7 @@ def _add_tail(
         out[i] += tail[i]
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, z, level, ends, integrated = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
     next_variance(c, draws, tile.variance, following, order)

@@ -5,17 +5,11 @@ from typing import Any
 
 from qlext.sampling.bessel import bessel_moments
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
+from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, template
 from qlext.sampling.variates import inverse_gaussians
 from qlext.schemes.base import Leg, Scheme, Stepper, Tile, per_step, settle, sweep
 from qlext.schemes.parameters import HestonParameters
-from qlext.schemes.transition import (
-    TRANSITION_SLOTS,
-    bessel_argument,
-    next_variance,
-    tail_moments,
-    transition,
-)
+from qlext.schemes.transition import TRANSITION_SLOTS, bessel_argument, next_variance, tail_moments, transition
 
 
 @dataclass(frozen=True)
@@ -31,15 +25,11 @@ class InverseGaussian(Scheme):
     """
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
-        return Stepper(
-            _advance, per_step(**transition(p, h)), cost=4.0, slots=TRANSITION_SLOTS + 1, leading=2
-        )
+        return Stepper(_advance, per_step(**transition(p, h)), cost=4.0, slots=TRANSITION_SLOTS + 1, leading=2)
 
 
 @lanewise
-def moments_given_ends(
-    c: Any, variance: Array, following: Array, z: Array, mean: Array, spread: Array
-) -> None:
+def moments_given_ends(c: Any, variance: Array, following: Array, z: Array, mean: Array, spread: Array) -> None:
     """The mean and the variance of the integral when the Poisson count is not known, and the Bessel argument."""
     order, count_variance = lanes(), lanes()
     bessel_argument(c, variance, following, z)
@@ -52,7 +42,7 @@ def moments_given_ends(
         spread[i] += by_count * by_count * count_variance[i]
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, z, mean, spread, integrated = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
     next_variance(c, draws, tile.variance, following, order)

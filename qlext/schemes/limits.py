@@ -25,9 +25,7 @@ class ShortStepScheme(Scheme):
             return 0.0
         times = np.concatenate([[0.0], np.cumsum(h)])
         mean = mean_variance(p, times)
-        error = np.cumsum(h * (weight * mean[:-1] + (1 - weight) * mean[1:])) - mean_integrated_variance(
-            p, times[1:]
-        )
+        error = np.cumsum(h * (weight * mean[:-1] + (1 - weight) * mean[1:])) - mean_integrated_variance(p, times[1:])
         return float(abs(p.rho * p.kappa / p.sigma * error).max())
 
     def _refusal(self, p: HestonParameters, h: Array) -> str | None:

@@ -5,18 +5,11 @@ from typing import Any, ClassVar
 
 from qlext.errors import choice, count
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import Array, kernel, lanes
+from qlext.sampling.jit import Array, kernel, lanes, template
 from qlext.sampling.variates import GAMMA_SLOTS, inverse_gaussians, matched_gammas
 from qlext.schemes.base import Leg, Scheme, Stepper, Tile, per_step, settle, sweep
 from qlext.schemes.parameters import HestonParameters
-from qlext.schemes.transition import (
-    MAX_TERMS,
-    TRANSITION_SLOTS,
-    add_terms,
-    next_variance,
-    tail_moments,
-    transition,
-)
+from qlext.schemes.transition import MAX_TERMS, TRANSITION_SLOTS, add_terms, next_variance, tail_moments, transition
 
 _FIRST_TERM_SLOT = TRANSITION_SLOTS + GAMMA_SLOTS
 
@@ -55,7 +48,7 @@ class PoissonGammaExpansion(Scheme):
         return Stepper(_advance, coefficients, 3.0 + 2.5 * self.terms, slots, leading=2)
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, mean, spread, integrated = lanes(), lanes(), lanes(), lanes(), lanes()
     next_variance(c, draws, tile.variance, following, order)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlext.errors import Error, count, flag, positive
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import TILE, Array, kernel, lanes
+from qlext.sampling.jit import TILE, Array, kernel, lanes, template
 from qlext.schemes.base import Leg, Stepper, Tile, per_step, settle, sweep
 from qlext.schemes.limits import ShortStepScheme
 from qlext.schemes.parameters import HestonParameters, decayed_time, mean_variance
@@ -48,9 +48,7 @@ class PoissonQuadrature(ShortStepScheme):
         c, mean = transition(p, np.diff(times)), mean_variance(p, times)
         order = c["shape"] + 2 * c["rate"] * mean[:-1]
         missing = c["variance_by_ends"] @ (mean[:-1] + mean[1:]) + c["variance_by_order"] @ order
-        total = quad(
-            lambda t: mean_variance(p, t) * decayed_time(p, maturity - t) ** 2, 0, maturity, epsabs=0
-        )[0]
+        total = quad(lambda t: mean_variance(p, t) * decayed_time(p, maturity - t) ** 2, 0, maturity, epsabs=0)[0]
         return float(missing / (p.sigma**2 * total))
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
@@ -77,7 +75,7 @@ def _correction(p: HestonParameters, h: Array, c: dict[str, Any]) -> tuple[Array
     )
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, integrated, missing = lanes(), lanes(), lanes(), lanes()
     next_variance(c, draws, tile.variance, following, order)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import TILE, Array, kernel, lanes
+from qlext.sampling.jit import TILE, Array, kernel, lanes, template
 from qlext.schemes.base import Leg, Stepper, Tile, per_step, settle, sweep
 from qlext.schemes.limits import ShortStepScheme
 from qlext.schemes.parameters import HestonParameters
@@ -38,7 +38,7 @@ class PoissonTrapezoid(EndpointScheme):
         return 0.5
 
 
-@kernel
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     following, order, integrated = lanes(), lanes(), lanes()
     next_variance(c, draws, tile.variance, following, order)

@@ -76,10 +76,7 @@ class QuadraticExponential(ShortStepScheme):
     def _refusal(self, p: HestonParameters, h: Array) -> str | None:
         # The heaviest exponential tail that either branch can have, whatever the variance.
         tail = max(0.5 + 0.5 / self.criticalPsi, 1 / (1 + math.sqrt(1 - self.criticalPsi / 2)))
-        if (
-            self.martingaleCorrection
-            and (self._slope(p, h) * tail * p.sigma**2 * decayed_time(p, h)).max() >= 1
-        ):
+        if self.martingaleCorrection and (self._slope(p, h) * tail * p.sigma**2 * decayed_time(p, h)).max() >= 1:
             return "the martingale correction does not exist for so long a step at a positive rho"
         return super()._refusal(p, h)
 

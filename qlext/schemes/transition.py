@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
+from qlext.sampling.jit import TILE, Array, lanes, lanewise, template
 from qlext.sampling.variates import GAMMA_SLOTS, gammas, poissons
 from qlext.schemes.base import settlement
 from qlext.schemes.parameters import HestonParameters, decayed_time
@@ -27,9 +27,7 @@ def _series_coefficients() -> Array:
     zeta = [1 / 6]  # zeta(2 n) / pi**(2 n), by Euler's recurrence.
     while len(zeta) < _SERIES_LENGTH + 2:
         zeta.append(sum(x * y for x, y in zip(zeta, reversed(zeta), strict=True)) / (len(zeta) + 1.5))
-    return np.array(
-        [[(-1) ** j * math.comb(j + p, p) * zeta[j + p] for p in range(3)] for j in range(_SERIES_LENGTH)]
-    )
+    return np.array([[(-1) ** j * math.comb(j + p, p) * zeta[j + p] for p in range(3)] for j in range(_SERIES_LENGTH)])
 
 
 _SERIES = _series_coefficients()
@@ -76,7 +74,7 @@ def transition(p: HestonParameters, h: Array, terms: int = 0) -> dict[str, Any]:
     }
 
 
-@kernel
+@template
 def _poisson_gamma(draws: Draws, slot: int, rate: Array, shape: Array, count: Array, out: Array) -> None:
     """``Gamma(shape + count)`` with ``count`` Poisson of the given rate, which is overwritten."""
     poissons(draws, slot, rate, count)
@@ -85,7 +83,7 @@ def _poisson_gamma(draws: Draws, slot: int, rate: Array, shape: Array, count: Ar
     gammas(draws, slot + 1, rate, out)
 
 
-@lanewise
+@template
 def next_variance(c: Any, draws: Draws, variance: Array, following: Array, order: Array) -> None:
     """Draw the next variance exactly, and give the ``order`` that goes with it."""
     rate, shapes = lanes(), lanes()
@@ -115,10 +113,8 @@ def tail_moments(c: Any, variance: Array, following: Array, order: Array, mean: 
         mean[i], spread[i] = m_x * ends + m_z * order[i], v_x * ends + v_z * order[i]
 
 
-@lanewise
-def add_terms(
-    c: Any, draws: Draws, slot: int, variance: Array, following: Array, order: Array, out: Array
-) -> None:
+@template
+def add_terms(c: Any, draws: Draws, slot: int, variance: Array, following: Array, order: Array, out: Array) -> None:
     """Add the first terms of the series to ``out``. Each takes ``TRANSITION_SLOTS`` slots, from ``slot`` on."""
     rate, count, term = lanes(), lanes(), lanes()
     for k in range(int(c.terms)):

@@ -73,9 +73,7 @@ class ForwardEquation:
             source = 2 * change[:, None] * in_space[step]
             for i in active:
                 right[:, i * width : (i + 1) * width] += in_time[step, i] * source
-            tangent[:, :reached] = (
-                self._solve(theta * diffusion, right) - (1 / theta - 1) * tangent[:, :reached]
-            )
+            tangent[:, :reached] = self._solve(theta * diffusion, right) - (1 / theta - 1) * tangent[:, :reached]
             if (options := self._expiring.get(step)) is not None:
                 jacobian[options] = self._readout[options] @ tangent
         return jacobian
@@ -120,8 +118,6 @@ def _interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     first = np.where(points >= 0, np.clip(first, money, len(nodes) - 4), np.clip(first, 0, money - 3))
     matrix = np.zeros((len(points), len(nodes)))
     for i in range(4):
-        factors = [
-            (points - nodes[first + j]) / (nodes[first + i] - nodes[first + j]) for j in range(4) if j != i
-        ]
+        factors = [(points - nodes[first + j]) / (nodes[first + i] - nodes[first + j]) for j in range(4) if j != i]
         matrix[np.arange(len(points)), first + i] = np.prod(factors, axis=0)
     return matrix

@@ -29,10 +29,7 @@ class Basis:
             knots = knots + np.array([-0.05, 0.05])
         self.log_strikes = knots
         outward = np.arange(1, 5)
-        left, right = (
-            knots[0] - (knots[1] - knots[0]) * outward,
-            knots[-1] + (knots[-1] - knots[-2]) * outward,
-        )
+        left, right = (knots[0] - (knots[1] - knots[0]) * outward, knots[-1] + (knots[-1] - knots[-2]) * outward)
         self._knots = np.concatenate([left[::-1], knots, right])
         self.shape = (len(self.times), len(knots))
 

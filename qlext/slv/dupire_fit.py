@@ -62,9 +62,7 @@ def fit(
         return np.concatenate([weights * (implied(parameters) - volatilities), roughness @ parameters])
 
     def jacobian(parameters: np.ndarray) -> np.ndarray:
-        vegas = (
-            np.maximum(black.vega(log_moneyness, implied(parameters) * root_times), _MIN_VEGA) * root_times
-        )
+        vegas = np.maximum(black.vega(log_moneyness, implied(parameters) * root_times), _MIN_VEGA) * root_times
         sensitivities = equation.jacobian(variance(parameters), in_time, in_space)
         return np.vstack([(weights / vegas)[:, None] * sensitivities, roughness])
 
@@ -87,9 +85,7 @@ def fit(
     return Fit(*basis.table(parameters), implied(parameters))
 
 
-def _first_guess(
-    basis: Basis, expiries: np.ndarray, log_strikes: np.ndarray, volatilities: np.ndarray
-) -> np.ndarray:
+def _first_guess(basis: Basis, expiries: np.ndarray, log_strikes: np.ndarray, volatilities: np.ndarray) -> np.ndarray:
     """Take for local volatility the implied volatility of the next expiry."""
     smiles = (expiries == expiries[expiries >= time].min() for time in basis.times)
     return np.log([np.interp(basis.log_strikes, log_strikes[s], volatilities[s]) for s in smiles]).ravel()

@@ -14,12 +14,7 @@ SMALL = 10.0 ** RNG.uniform(-300, -1, 2000)
         (maths.exp, np.exp, np.r_[RNG.uniform(-708, 709, 3000), RNG.normal(size=1000), 0], 5e-16),
         (maths.log, np.log, np.r_[SMALL, 1 / SMALL, RNG.uniform(0.5, 2, 3000), 1, 1 + 1e-12], 1e-15),
         (maths.normal_cdf, special.ndtr, RNG.uniform(-6, 9, 4000), 2e-14),
-        (
-            maths.normal_cdf,
-            special.ndtr,
-            RNG.uniform(-37, -6, 2000),
-            5e-13,
-        ),  # The rounding of x * x dominates.
+        (maths.normal_cdf, special.ndtr, RNG.uniform(-37, -6, 2000), 5e-13),  # The rounding of x * x dominates.
         (maths.inverse_normal, special.ndtri, np.r_[SMALL, RNG.uniform(size=4000), 1 - 2.0**-53], 3e-15),
     ],
 )

@@ -35,17 +35,13 @@ def test_uniforms_and_normals(merge):
 
 def test_mirrored_and_merged_draws_share_their_numbers():
     first, second, merged, mirrored = out = np.empty((4, 2 * TILE))
-    for row, (step, address) in zip(
-        out, [(2, {}), (3, {}), (1, {"merge": 2}), (2, {"sign": -1.0})], strict=True
-    ):
+    for row, (step, address) in zip(out, [(2, {}), (3, {}), (1, {"merge": 2}), (2, {"sign": -1.0})], strict=True):
         block_normals(Draws(7, 0, **address), step, 0, row)
     np.testing.assert_allclose(merged, (first + second) / np.sqrt(2), atol=1e-14)
     np.testing.assert_array_equal(mirrored, -first)
 
 
-@pytest.mark.parametrize(
-    "rates", [[0, 1e-9, 0.3, 2, 8], np.geomspace(0.01, 40, 256), np.geomspace(8, 1e5, 256)]
-)
+@pytest.mark.parametrize("rates", [[0, 1e-9, 0.3, 2, 8], np.geomspace(0.01, 40, 256), np.geomspace(8, 1e5, 256)])
 def test_poissons_are_the_exact_quantiles(rates):
     counts, levels = sample(variates.poissons, rates), sample(uniforms)
     rate = np.tile(np.resize(rates, TILE), len(counts) // TILE)
@@ -104,6 +100,4 @@ def test_bessel_distribution(a, z):
     assert (cdf[quantiles.astype(int) + 1] > levels - 1e-5).all()
 
     exponent = (-0.1 + 0.8j) / (1 + np.sqrt(z)) - 1 / (1 + z)
-    assert np.exp(bessel.bessel_transform(a, z, exponent)) == pytest.approx(
-        pmf @ np.exp(exponent * k), rel=1e-5
-    )
+    assert np.exp(bessel.bessel_transform(a, z, exponent)) == pytest.approx(pmf @ np.exp(exponent * k), rel=1e-5)

@@ -147,7 +147,9 @@ def install() -> None:
     for class_name, name in served + [pair for pair in _SERVED_WHERE_PRESENT if patching.exists(*pair)]:
         patching.replace(class_name, name, _serving(name, patching.compiled(class_name, name)))
     if patching.exists("Instrument", "pricingEngine"):
-        patching.replace("Instrument", "pricingEngine", _engine_getter(patching.compiled("Instrument", "pricingEngine")))
+        patching.replace(
+            "Instrument", "pricingEngine", _engine_getter(patching.compiled("Instrument", "pricingEngine"))
+        )
 
 
 def _serving(name: str, in_cpp: patching.Method) -> patching.Method:

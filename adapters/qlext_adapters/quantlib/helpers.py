@@ -23,7 +23,9 @@ _this_thread = threading.local()
 
 def helper_expiry(terms: Terms) -> ql.Date:
     """The exercise date of a helper's option."""
-    return terms.arguments["calendar"].advance(terms.arguments["risk_free"].referenceDate(), terms.arguments["maturity"])
+    return terms.arguments["calendar"].advance(
+        terms.arguments["risk_free"].referenceDate(), terms.arguments["maturity"]
+    )
 
 
 def helper_is_call(terms: Terms) -> bool:

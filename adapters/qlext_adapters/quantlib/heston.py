@@ -20,7 +20,9 @@ class HestonSource:
         kind = quantlib_name(given)
         arguments = recorded(given) if kind in ("HestonProcess", "HestonModel") else None
         process = (arguments or {}).get("process") if kind == "HestonModel" else given
-        if "Bates" in kind or (isinstance(process, ql.HestonProcess) and process.factors() > _MOST_FACTORS_WITHOUT_JUMPS):
+        if "Bates" in kind or (
+            isinstance(process, ql.HestonProcess) and process.factors() > _MOST_FACTORS_WITHOUT_JUMPS
+        ):
             raise Error(f"the {name} is a Bates one, whose jumps would be ignored; only Heston is supported")
         if kind not in ("HestonProcess", "HestonModel"):
             raise Error(f"{name} must be a ql.HestonProcess or a ql.HestonModel, got {type(given).__name__}")

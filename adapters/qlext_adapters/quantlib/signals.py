@@ -29,7 +29,12 @@ class Lazy(Generic[_Value]):
         self._version = 0
         self._kept: tuple[int, _Value] | None = None
         reference = weakref.ref(self)
-        self._observer = ql.Observer(lambda: (alive := reference()) and alive.update())
+
+        def notified() -> None:
+            if (alive := reference()) is not None:
+                alive.update()
+
+        self._observer = ql.Observer(notified)
         for observable in (_evaluation_date(), *observables):
             self._observer.registerWith(observable)
 

@@ -16,8 +16,7 @@ _SYNONYMS = {
     "volatility": "volatility, vol, iv, sigma, implied vol, implied volatility, imp vol, impl vol, ivol,"
     " black vol, black volatility, bs vol, market vol, mid vol, vol mid, mid iv, iv mid, mid implied vol",
     "rate": "rate, r, zero rate, interest rate, risk free, risk free rate, rf, rf rate, domestic rate",
-    "dividendYield": "dividend yield, div yield, dividend, dividends, div, dividend rate, div rate, q,"
-    " foreign rate",
+    "dividendYield": "dividend yield, div yield, dividend, dividends, div, dividend rate, div rate, q, foreign rate",
 }
 TERMS = tuple(_SYNONYMS)
 _TERM_OF = {name.replace(" ", ""): term for term, names in _SYNONYMS.items() for name in names.split(",")}
@@ -26,9 +25,7 @@ _PERCENT = re.compile(r"%|(?<![a-z])(?:pct|per ?cent(?:age)?)(?![a-z])", re.IGNO
 _HARMLESS_UNIT = re.compile(
     r"(?<![a-z])(?:in|decimal|p\.?a|pts|points|eur|usd|gbp|chf|jpy|[dmy]{2,4}(?:[-/.][dmy]{2,4}){2})(?![a-z])"
 )
-_MOVES_THE_FORWARD = re.compile(
-    r"forward|fwd|repo(?!rt)|borrow|carry|discount|compounding|daycount|div(?!is)"
-)
+_MOVES_THE_FORWARD = re.compile(r"forward|fwd|repo(?!rt)|borrow|carry|discount|compounding|daycount|div(?!is)")
 
 
 def term_of(heading: str, columns: Mapping[str, str | None]) -> str | None:

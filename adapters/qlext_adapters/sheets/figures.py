@@ -26,9 +26,7 @@ def read_numbers(cells: Iterable[Cell], decimal_mark: str | None) -> dict[Cell, 
     for cell, values in readings.items():
         marks = [mark for mark, value in values.items() if value is not None]
         if not marks:
-            raise cell.error(
-                "is not a number" + (f" with decimalMark={decimal_mark!r}" if decimal_mark else "")
-            )
+            raise cell.error("is not a number" + (f" with decimalMark={decimal_mark!r}" if decimal_mark else ""))
         if len(marks) == 1:
             witnesses.setdefault(marks[0], cell)
     if len(witnesses) > 1:

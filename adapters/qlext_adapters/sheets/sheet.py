@@ -100,9 +100,7 @@ def read_sheet(path: str | os.PathLike[str], given: Mapping[str, Any], spelling:
         for term in ("rate", "dividendYield")
     )
     volatilities = {key: _merge(quotes[key], values, spelling.duplicates) for key in sorted(quotes)}
-    return Sheet(
-        today, spot, rates, dividend_yields, volatilities, overlooked(table.headings, spelling.columns)
-    )
+    return Sheet(today, spot, rates, dividend_yields, volatilities, overlooked(table.headings, spelling.columns))
 
 
 def _interpret(cells: Mapping[str, dict[int, Cell]], spelling: Spelling) -> dict[Cell, Any]:

@@ -25,24 +25,17 @@ def volatilities(figures: Mapping[Cell, float], unit: str | None) -> dict[Cell, 
     if unit is None:
         bare = {cell: figure for cell, figure in figures.items() if not in_percent(cell)}
         if bare and (
-            max(bare.values()) > _BARE_VOLATILITY
-            or statistics.median(bare.values()) > _BARE_MEDIAN_VOLATILITY
+            max(bare.values()) > _BARE_VOLATILITY or statistics.median(bare.values()) > _BARE_MEDIAN_VOLATILITY
         ):
             raise max(bare, key=bare.__getitem__).error(_ask("volatilityUnit"))
-        headed = {
-            cell: figure for cell, figure in figures.items() if cell not in bare and "%" not in cell.text
-        }
+        headed = {cell: figure for cell, figure in figures.items() if cell not in bare and "%" not in cell.text}
         if headed and statistics.median(headed.values()) < _BARE_MEDIAN_VOLATILITY:
-            raise next(iter(headed)).error(
-                "is small for a column headed as percent, so " + _ask("volatilityUnit")
-            )
+            raise next(iter(headed)).error("is small for a column headed as percent, so " + _ask("volatilityUnit"))
     values = _decimals(figures, unit)
     median = statistics.median(values.values())
     for cell, value in values.items():
         if value > _MAX_VOLATILITY:
-            raise cell.error(
-                f"is a volatility of {value:.0%}, above {_MAX_VOLATILITY:.0%}; see volatilityUnit"
-            )
+            raise cell.error(f"is a volatility of {value:.0%}, above {_MAX_VOLATILITY:.0%}; see volatilityUnit")
         if not 1 / _MAX_VOLATILITY_RATIO <= value / median <= _MAX_VOLATILITY_RATIO:
             raise cell.error(
                 f"is a volatility of {value:.2%} where the median is {median:.2%};"

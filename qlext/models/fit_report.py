@@ -1,0 +1,85 @@
+"""The report on a calibrated model, and its plots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+from qlext.errors import Error
+from qlext.sampling.jit import Array
+from qlext.slv.leverage import Leverage, node_offsets
+
+_PLOTTED_WIDTHS = 1.75
+
+
+@dataclass(frozen=True, eq=False)
+class FitReport:
+    """Repricing errors in basis points of implied volatility, model minus target, with an entry for each option.
+
+    Print it for a table.
+
+    Attributes
+    ----------
+    expiries : tuple of ql.Date
+    strikes, targetVolatilities : numpy.ndarray
+    errorsBp : numpy.ndarray
+        NaN for an option so far from the money that no path reached it.
+    noiseBp : numpy.ndarray
+        The standard errors of the repricing. The calibration's own noise is part of ``errorsBp``.
+    """
+
+    expiries: tuple[ql.Date, ...]
+    strikes: Array
+    targetVolatilities: Array
+    errorsBp: Array
+    noiseBp: Array
+
+    @property
+    def rmsErrorBp(self) -> float:
+        """The root mean square of the errors that are not NaN."""
+        return float(np.sqrt(np.nanmean(self.errorsBp**2)))
+
+    def __str__(self) -> str:
+        lines = [f"{'expiry':10} {'strike':>10} {'target':>8} {'error bp':>9} {'noise bp':>9}"]
+        for date, *row in zip(
+            self.expiries, self.strikes, self.targetVolatilities, self.errorsBp, self.noiseBp, strict=True
+        ):
+            lines.append("{} {:10.5g} {:8.2%} {:9.1f} {:9.1f}".format(date.ISO(), *row))
+        reached = np.count_nonzero(np.isfinite(self.errorsBp))
+        return "\n".join([*lines, f"RMS error {self.rmsErrorBp:.1f} bp over {reached} of {len(self.strikes)} options"])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the errors by strike, with two standard errors, and return the Matplotlib axes."""
+        ax = ax or _new_axes()
+        labels = np.array([date.ISO() for date in self.expiries])
+        for label in np.unique(labels):
+            x, y, noise = (column[labels == label] for column in (self.strikes, self.errorsBp, self.noiseBp))
+            ax.errorbar(x, y, 2 * noise, marker="o", markersize=3, linewidth=1, capsize=2, label=label)
+        ax.axhline(0, color="black", linewidth=0.5)
+        ax.set(xlabel="strike", ylabel="model minus target (bp of implied volatility)")
+        ax.set_title(f"Repricing error: {self.rmsErrorBp:.1f} bp RMS")
+        ax.legend(title="expiry", fontsize="small", ncols=2)
+        return ax
+
+
+def plot_leverage(leverage: Leverage, ax: Any) -> Any:
+    """Draw the leverage where the paths are."""
+    ax = ax or _new_axes()
+    shown = abs(node_offsets(leverage.values.shape[1] - 1)) <= _PLOTTED_WIDTHS
+    spots, values = leverage.spots()[:, shown], leverage.values[:, shown]
+    times = np.broadcast_to(leverage.times[:, None], spots.shape)
+    mesh = ax.pcolormesh(times, spots, values, shading="gouraud", norm="log")
+    ax.figure.colorbar(mesh, ax=ax, label="leverage", format="%g").ax.yaxis.set_minor_formatter("{x:g}")
+    ax.set(xlabel="time (years)", ylabel="spot", yscale="log", title="Leverage within 3.5 standard deviations")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[:3] in ("2.0", "3.0", "5.0") else "")
+    return ax
+
+
+def _new_axes() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as cause:
+        raise Error("plots need Matplotlib: install qlext with its plot extra") from cause
+    return pyplot.subplots(layout="constrained")[1]
