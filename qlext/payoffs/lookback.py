@@ -62,7 +62,7 @@ class _Pricer(PathPricer):
         return state
 
     def observe(self, state: Array, segment: Segment) -> None:
-        steps, draws = self._steps[segment.first : segment.span.stop], at(segment.draws, segment.first, 0)
+        steps, draws = self._steps[segment.first : segment.span.stop], segment.draws._replace(step=segment.first)
         _extend(steps, self._terms.direction, segment.log_spot, segment.quadratic_variation, draws, state[0])
         for _, row in segment.rows_at(self._expiry):
             state[1] = segment.log_spot[row]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, polynomial, select
-from qlext.sampling.maths import inverse_normal, log, normal_cdf, smaller, unit_interval
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, polynomial, select
+from qlext.sampling.maths import central_inverse_normal, is_central, tail_inverse_normal, log, normal_cdf, smaller, unit_interval
+from qlext.sampling.packing import gather, pack, scatter, whole_vectors
 from qlext.sampling.philox import philox
 
 _HALF = TILE // 2
@@ -40,7 +41,7 @@ class Draws(NamedTuple):
 
 @lanewise
 def at(draws: Draws, step: int, column: int) -> Draws:
-    """The same source at another step and tile."""
+    """The same source at another step and tile. For kernels only: it does not count its reference to the table."""
     return Draws(draws.key, draws.first, draws.table, draws.sign, draws.merge, step, column)
 
 
@@ -80,8 +81,16 @@ def pseudo_normals(key: int, path: int, step: int, slot: int, out: Array) -> Non
 @kernel
 def to_normals(values: Array) -> None:
     """Turn a tile of uniforms into normals, in place."""
+    lane, tails = index_lanes(), lanes()
     for i in range(TILE):
-        values[i] = inverse_normal(values[i])
+        tails[i] = select(is_central(values[i]), 1.0, -1.0)
+    count = pack(tails, lane)
+    gather(values, lane, count, tails)
+    for i in range(TILE):
+        values[i] = central_inverse_normal(values[i])
+    for j in range(whole_vectors(count)):
+        tails[j] = tail_inverse_normal(tails[j])
+    scatter(tails, lane, count, values)
 
 
 @kernel

@@ -92,15 +92,32 @@ def normal_cdf(x: float) -> float:
 
 
 @lanewise
-def inverse_normal(u: float) -> float:
-    """The standard normal quantile of ``u`` in (0, 1)."""
+def is_central(u: float) -> bool:
+    """Whether `central_inverse_normal` holds at ``u``, as it does 85% of the time."""
+    return 0.180625 - (u - 0.5) * (u - 0.5) >= 0.0
+
+
+@lanewise
+def central_inverse_normal(u: float) -> float:
+    """The standard normal quantile, at a fifth of the cost, where `is_central`."""
     q = u - 0.5
     c = 0.180625 - q * q
+    return q * polynomial(c, _CENTRE_TOP) / polynomial(c, _CENTRE_BOTTOM)
+
+
+@lanewise
+def tail_inverse_normal(u: float) -> float:
+    """The standard normal quantile where not `is_central`."""
     r = math.sqrt(-log(smaller(u, 1.0 - u)))
     top = select(r > 5.0, polynomial(r - 5.0, _FAR_TAIL_TOP), polynomial(r - 1.6, _TAIL_TOP))
     bottom = select(r > 5.0, polynomial(r - 5.0, _FAR_TAIL_BOTTOM), polynomial(r - 1.6, _TAIL_BOTTOM))
-    top = select(c >= 0.0, q * polynomial(c, _CENTRE_TOP), math.copysign(top, q))
-    return top / select(c >= 0.0, polynomial(c, _CENTRE_BOTTOM), bottom)
+    return math.copysign(top / bottom, u - 0.5)
+
+
+@lanewise
+def inverse_normal(u: float) -> float:
+    """The standard normal quantile of ``u`` in (0, 1)."""
+    return select(is_central(u), central_inverse_normal(u), tail_inverse_normal(u))
 
 
 @lanewise

@@ -10,6 +10,7 @@ import numpy as np
 from qlext.sampling.draws import Draws, normals, spare_pair, spare_uniforms, to_normals, uniforms
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select
 from qlext.sampling.maths import TINY, exp, inverse_normal, larger, log, smaller
+from qlext.sampling.packing import gather, pack, whole_vectors
 
 #: How many slots ``gammas`` takes. The others take one.
 GAMMA_SLOTS = 2
@@ -126,15 +127,12 @@ def _gamma_offset(shape: float) -> float:
 def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out: Array) -> None:
     """Finish the paths marked by a negative ``out``, packed side by side so that this too vectorises."""
     lane, d, value = index_lanes(), lanes(), lanes()
-    pending = 0
-    for i in range(TILE):
-        lane[pending] = i
-        pending += out[i] < 0.0
+    pending = pack(out, lane)
     for j in range(pending):
         d[j], z[j], u[j] = _gamma_offset(shape[lane[j]]), z[lane[j]], u[lane[j]]
     attempt = 0
     while pending > 0:
-        padded = (pending + 7) & -8  # Whole vectors leave no slow remainder loop.
+        padded = whole_vectors(pending)
         for j in range(pending, padded):
             lane[j], d[j], z[j], u[j] = 0, 1.0, 0.0, 0.5
         if attempt > 0:
@@ -154,6 +152,24 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
             kept += value[j] < 0.0
         pending = kept
         attempt += 1
+
+
+@kernel
+def _lower_shapes(draws: Draws, slot: int, shape: Array, out: Array) -> None:
+    """Where the shape is below one, ``out`` has a variate of one more. A power of a uniform takes that one away."""
+    lane, u, factor, packed_shape = index_lanes(), lanes(), lanes(), lanes()
+    for i in range(TILE):
+        u[i] = shape[i] - 1.0
+    count = pack(u, lane)
+    uniforms(draws, slot, u)
+    gather(u, lane, count, factor)
+    gather(shape, lane, count, packed_shape)
+    for j in range(whole_vectors(count)):
+        factor[j] = log(factor[j]) / packed_shape[j]
+    for j in range(whole_vectors(count)):
+        factor[j] = exp(factor[j])
+    for j in range(count):
+        out[lane[j]] *= factor[j]
 
 
 @kernel
@@ -178,11 +194,7 @@ def gammas(draws: Draws, slot: int, shape: Array, out: Array) -> None:
     if undecided > 0:
         _retry_gammas(draws, slot, shape, z, u, out)
     if below_one > 0:
-        uniforms(draws, slot + 1, u)
-        for i in range(TILE):
-            u[i] = select(shape[i] < 1.0, log(u[i]) / shape[i], 0.0)
-        for i in range(TILE):
-            out[i] *= exp(u[i])
+        _lower_shapes(draws, slot + 1, shape, out)
 
 
 @kernel

@@ -8,8 +8,9 @@ import numpy as np
 
 from qlext.errors import flag, real
 from qlext.sampling.draws import Draws, normals
-from qlext.sampling.jit import TILE, Array, kernel, lanes, select
-from qlext.sampling.maths import larger, log, normal_cdf
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, template
+from qlext.sampling.maths import larger, log, normal_cdf, smaller
+from qlext.sampling.packing import gather, pack, scatter, whole_vectors
 from qlext.schemes.base import Leg, Stepper, Tile, per_step, sweep
 from qlext.schemes.limits import ShortStepScheme
 from qlext.schemes.parameters import HestonParameters, decayed_time
@@ -81,40 +82,62 @@ class QuadraticExponential(ShortStepScheme):
         return super()._refusal(p, h)
 
 
+@lanewise
+def _under_normal_tail(z: float) -> float:
+    """A cheap lower bound on ``Phi(-z)``."""
+    base = larger(1.0 - z * (1 / 3.2), 0.0)
+    return select(z > 0.0, 0.5 * (base * base) * (base * base), smaller(0.5 - 0.3 * z, 0.8))
+
+
 @kernel
+def _leave_zero(marks: Array, z: Array, mean: Array, square: Array, change: Array) -> None:
+    """The exponential branch, for the marked paths alone."""
+    lane, level, m, s2 = index_lanes(), lanes(), lanes(), lanes()
+    count = pack(marks, lane)
+    gather(z, lane, count, level)
+    gather(mean, lane, count, m)
+    gather(square, lane, count, s2)
+    for j in range(whole_vectors(count)):
+        level[j] = normal_cdf(-level[j])
+    for j in range(whole_vectors(count)):
+        scale = 0.5 * (m[j] + s2[j] / m[j])  # Andersen's 1 / beta; 1 - p is m / scale.
+        level[j] = scale * larger(log(m[j] / (scale * level[j])), 0.0) - m[j]
+    scatter(level, lane, count, change)
+
+
+@template
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     decay, floor, spread, critical, slope = c.decay, c.floor, c.spread, c.critical, c.slope
-    z, mean, square, change = lanes(), lanes(), lanes(), lanes()
-    # log E[exp(slope * change)] = linear + weight * log(argument), in either branch.
-    linear, weight, argument = lanes(), lanes(), lanes()
+    z, mean, square, centre, a = lanes(), lanes(), lanes(), lanes(), lanes()
+    change, marks, linear = lanes(), lanes(), lanes()
     normals(draws, 0, z)
-
-    exponential = 0
     for i in range(TILE):
         carried = decay * tile.variance[i]
-        m, s2 = carried + floor, spread * (carried + 0.5 * floor)
-        centre = math.sqrt(larger(m * m - 0.5 * s2, 0.0))  # Andersen's a b**2.
-        a = 0.5 * s2 / (m + centre)
-        w = 1.0 - 2.0 * slope * a
-        mean[i], square[i] = m, s2
-        change[i] = 2.0 * math.sqrt(centre * a) * z[i] + a * (z[i] * z[i] - 1.0)
-        linear[i], weight[i], argument[i] = slope * a * (2.0 * slope * centre / w - 1.0), -0.5, w
-        exponential += s2 > critical * m * m
+        mean[i], square[i] = carried + floor, spread * (carried + 0.5 * floor)
+        centre[i] = math.sqrt(larger(mean[i] * mean[i] - 0.5 * square[i], 0.0))  # Andersen's a b**2.
+        a[i] = 0.5 * square[i] / (mean[i] + centre[i])
 
-    if exponential > 0:
-        for i in range(TILE):
-            z[i] = normal_cdf(-z[i])
-        for i in range(TILE):
-            m = mean[i]
-            scale = 0.5 * (m + square[i] / m)  # Andersen's 1 / beta; 1 - p is m / scale.
-            chosen = square[i] > critical * m * m
-            following = scale * larger(log(m / (scale * z[i])), 0.0)
-            change[i] = select(chosen, following - m, change[i])
-            linear[i] = select(chosen, -slope * m, linear[i])
-            weight[i] = select(chosen, 1.0, weight[i])
-            argument[i] = select(chosen, 1.0 + slope * m / (1.0 - slope * scale), argument[i])
+    # In the exponential branch most paths plainly fall on the atom at zero. The others are marked.
+    marked = 0
+    for i in range(TILE):
+        m, s2 = mean[i], square[i]
+        exponential = s2 > critical * m * m
+        quadratic = 2.0 * math.sqrt(centre[i] * a[i]) * z[i] + a[i] * (z[i] * z[i] - 1.0)
+        leaves = exponential & (_under_normal_tail(z[i]) * (m * m + s2) < 2.0 * m * m)
+        change[i], marks[i] = select(exponential, -m, quadratic), select(leaves, -1.0, 1.0)
+        marked += leaves
+    if marked > 0:
+        _leave_zero(marks, z, mean, square, change)
 
-    if c.corrected > 0:
+    if c.corrected > 0:  # Take away log E[exp(slope * change)], which is linear + weight * log(argument).
+        weight, argument = marks, z
+        for i in range(TILE):
+            m, s2, w = mean[i], square[i], 1.0 - 2.0 * slope * a[i]
+            exponential = s2 > critical * m * m
+            ratio = 2.0 * slope * select(exponential, m * m, centre[i])
+            ratio /= select(exponential, 2.0 * m - slope * (m * m + s2), w)
+            linear[i] = slope * select(exponential, -m, a[i] * (ratio - 1.0))
+            weight[i], argument[i] = select(exponential, 1.0, -0.5), select(exponential, 1.0 + ratio, w)
         for i in range(TILE):
             linear[i] = -(linear[i] + weight[i] * log(argument[i]))
     else:
