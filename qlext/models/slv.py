@@ -22,7 +22,9 @@ from qlext.payoffs.market import Market
 from qlext.sampling.jit import Array
 from qlext.schemes.base import Scheme
 from qlext.schemes.parameters import HestonParameters
-from qlext.slv import calibration, repricing
+from qlext.slv import repricing
+from qlext.slv.calibration import Calibration, Method
+from qlext.slv.steps import default_steps_a_year, graded_grid, refined
 from qlext.slv.dynamics import SLVDynamics
 from qlext.slv.leverage import node_offsets
 from qlext.slv.surfaces import Surface
@@ -31,8 +33,8 @@ from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_local_vol
 from qlext_adapters.quantlib.signals import Lazy
 
-_MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**24
-_DEFAULT_PATHS = 2**19
+_MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
+_DEFAULT_PATHS, _PILOT_PATHS = 2**19, 2**15
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
 _FARTHEST_EXPORTED = 8.0  # Widths from the forward.
 
@@ -55,8 +57,8 @@ class HestonSLVModel:
         It also gives the spot and the curves.
     endDate : ql.Date
     timeStepsPerYear : int, optional
-        By default from 100 to 1,000, by how fast the variance moves. The smooth estimator adds some 20 short steps
-        at the start.
+        By default at least 150, and more wherever a pilot run finds the leverage steep. The smooth estimator always
+        adds some 20 short steps at the start.
     nBins : int, optional
         The cells of the smooth estimate, 128 by default; or the paper's bins, 20 by default.
     calibrationPaths : int, optional
@@ -227,21 +229,23 @@ class HestonSLVModel:
         if (end := curves.time(self._end)) <= 0 or self._end < curves.today:
             raise Error(f"endDate {self._end.ISO()} is not after today")
         mandatory = Grid.through([end, *curves.times(date for date in self._mandatory if date < self._end)])
-        steps = self._steps or calibration.default_steps_a_year(p, end)
+        steps = self._steps or default_steps_a_year(p, end)
         if steps * end > min(_MAX_STEPS, _MAX_TABLE / self._bins):
             raise Error(
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        grid = mandatory.with_longest(1 / steps) if self._as_in_paper else calibration.graded_grid(mandatory, steps)
-        scheme = scheme_for(p, grid.steps, self._scheme, smooth=True)
-        exact_mean = self._scheme is None
-        how = calibration.Particles(
-            scheme, self._paths, self._bins, self._as_in_paper, exact_mean, self._seed, self._threads
-        )
-        market = Market(*curves.snapshot(dense=True))
+        grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
+        scheme, market = scheme_for(p, grid.steps, self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
+        how = Method(scheme, self._paths, self._bins, self._as_in_paper, self._seed, self._threads)
+        if self._steps is None and not self._as_in_paper:
+            pilot = replace(how, paths=_PILOT_PATHS, bins=_DEFAULT_BINS["smooth"])
+            rough = Calibration(p, self._surface(end, self._strict), grid, market, pilot, progress_bar.silent)
+            grid = refined(grid, rough.stiffness())
+        surface = self._surface(end, self._strict)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            leverage = calibration.calibrate(p, self._surface(end, self._strict), grid, market, how, report)
+            leverage = Calibration(p, surface, grid, market, how, report).leverage
+        surface.report()
         return _Calibrated(SLVDynamics(p, scheme, leverage), market)
 
     def _observables(self) -> list[Any]:

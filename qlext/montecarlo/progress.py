@@ -34,7 +34,11 @@ def reporting(progress: Progress, title: str) -> Iterator[Report]:
         finally:
             bar.close()
     else:
-        yield lambda done, total: None
+        yield silent
+
+
+def silent(done: int, total: int) -> None:
+    """Report nothing."""
 
 
 def _watched() -> bool:

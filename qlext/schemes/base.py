@@ -83,11 +83,12 @@ def sweep(step: Callable[[Any, Draws, Tile], None], coefficients: Any, draws: Dr
             step(coefficients[k], at(draws, k, column), tile)
             if leg.observed[k + 1]:
                 row += 1
-                _record(tile, leg.record, row, column)
+                record_tile(tile, leg.record, row, column)
 
 
 @lanewise
-def _record(tile: Tile, record: Array, row: int, column: int) -> None:
+def record_tile(tile: Tile, record: Array, row: int, column: int) -> None:
+    """Copy a tile into a row of a record."""
     out = record[VARIANCE, row, column:]
     for i in range(TILE):
         out[i] = larger(tile.variance[i], 0.0)  # Full truncation lets its own copy go negative.

@@ -4,53 +4,33 @@ Van der Stoep, Grzelak and Oosterlee (2014), "The Heston stochastic-local volati
 simulation", International Journal of Theoretical and Applied Finance 17.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Shocks
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.progress import Report
-from qlext.montecarlo.samplers import Source
-from qlext.montecarlo.threads import checkpoint, pool
+from qlext.montecarlo.threads import pool
 from qlext.payoffs.market import Market
-from qlext.sampling.jit import TILE, Array
+from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 from qlext.schemes.base import VARIANCE, Scheme
-from qlext.schemes.limits import step_diffusion
-from qlext.schemes.parameters import HestonParameters, mean_integrated_variance
-from qlext.slv.dynamics import LOG_SPOT, SLV_ROWS, SLVWalker
-from qlext.slv.estimators import SmoothEstimator, binned_means, share_out
+from qlext.schemes.parameters import HestonParameters, mean_integrated_variance, mean_variance
+from qlext.slv.dynamics import SLVWalker
+from qlext.slv.estimators import SmoothEstimator, binned_means
 from qlext.slv.leverage import Leverage, node_offsets, row_times
+from qlext.slv.particles import LOG_SPOT, Particles
 from qlext.slv.surfaces import Surface, widths
 
-_BLOCK = 2**13
 _BINS_TABLE_CELLS = 512
 _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
 _LARGEST_TREND = 0.1
-_SMALLEST_SHARE = 1e-3  # Of the mean variance, in a bin.
-# The default steps: their number a year, their least number, kappa h, the variance's relative move, and their growth.
-_STEPS_A_YEAR, _FEWEST_STEPS, _REVERSION, _DIFFUSION, _GROWTH = (100, 1000), 64, 0.05, 0.25, 1 / 8
-
-
-def default_steps_a_year(p: HestonParameters, maturity: float) -> float:
-    """Enough for the variance to move little in a step."""
-    wanted = max(p.kappa / _REVERSION, step_diffusion(p, np.array([maturity])) / maturity / _DIFFUSION)
-    return max(float(np.clip(wanted, *_STEPS_A_YEAR)), _FEWEST_STEPS / maturity)
-
-
-def graded_grid(mandatory: Grid, steps_a_year: float) -> Grid:
-    """Steps that start tiny and grow in proportion to the time, since E[V | S] changes fastest at first."""
-    step = 1 / steps_a_year
-    early = step / _GROWTH / (1 + _GROWTH) ** np.arange(math.ceil(math.log(16) / math.log1p(_GROWTH)))
-    first = early[-1] * (np.arange(1, 6) / 6) ** 1.5
-    return mandatory.with_nodes(np.concatenate([first, early])).with_longest(step)
+_SMALLEST_SHARE = 1e-3  # Of the mean variance.
 
 
 @dataclass(frozen=True)
-class Particles:
+class Method:
     """How to calibrate."""
 
     scheme: Scheme
@@ -58,103 +38,78 @@ class Particles:
     bins: int
     #: The paper's estimator and step, in place of the smooth and second-order ones.
     as_in_paper: bool
-    #: Whether the scheme's variance has its true mean, so that only the shape of E[V | S] need be estimated.
-    exact_mean: bool
     seed: int
     threads: int
 
 
-def calibrate(
-    p: HestonParameters, local_vol: Surface, grid: Grid, market: Market, how: Particles, report: Report
-) -> Leverage:
-    """The leverage on the steps of ``grid``. Memory holds each particle's present state alone."""
-    times, cells = row_times(grid, how.as_in_paper), _BINS_TABLE_CELLS if how.as_in_paper else how.bins
-    middles = row_times(grid, frozen=False)
-    variances = local_vol.near_forward(middles, market.log_forward(middles)) ** 2 * grid.steps
-    values = np.empty((len(times), cells + 1))
-    leverage = Leverage(grid, market.log_forward(times), widths(grid, variances, times), values, how.as_in_paper)
-    cloud = _Cloud(SLVWalker(p, how.scheme, leverage, market), how, cells, widths(grid, variances, grid.times))
-    means = np.diff(mean_integrated_variance(p, grid.times)) / grid.steps
-    estimate = (_PaperEstimate if how.as_in_paper else _SmoothEstimate)(cloud, how, leverage, means)
-    spots, offsets = leverage.spots(), node_offsets(cells)
+class Calibration:
+    """One run over the steps of ``grid``. Memory holds one state of each particle, and a row of sums for each step."""
 
-    def local_vols(k: int, counts: Array) -> Array:
-        reached = np.flatnonzero((counts > 0) | (abs(offsets) <= _ALWAYS_SAMPLED))
-        low, high = max(reached[0] - 1, 1), min(reached[-1] + 1, cells - 1)
-        sampled = local_vol(float(max(times[k], middles[0])), spots[k, low : high + 1])
-        return sampled[np.clip(np.arange(cells + 1), low, high) - low]
+    def __init__(
+        self, p: HestonParameters, local_vol: Surface, grid: Grid, market: Market, method: Method, report: Report
+    ) -> None:
+        self._p, self._local_vol, self._method = p, local_vol, method
+        times, middles = row_times(grid, method.as_in_paper), row_times(grid, frozen=False)
+        variances = local_vol.near_forward(middles, market.log_forward(middles)) ** 2 * grid.steps
+        self._offsets = node_offsets(_BINS_TABLE_CELLS if method.as_in_paper else method.bins)
+        values, self._estimates = np.empty((2, len(times), len(self._offsets)))
+        self._totals = np.zeros((len(times), 3, len(self._offsets)))
+        self.leverage = Leverage(grid, market.log_forward(times), widths(grid, variances, times), values, method.as_in_paper)
+        self._times, self._spots = np.maximum(times, middles[0]).tolist(), self.leverage.spots()
+        walker, seed = SLVWalker(p, method.scheme, self.leverage, market), derive_key(method.seed, Stream.CALIBRATION)
+        self._run(Particles(walker, p.v0, method.paths, seed, values, widths(grid, variances, grid.times)), report)
 
-    threads = min(how.threads, len(cloud.blocks))
-    with pool(threads) as executor:
-        volatilities = local_vols(0, np.zeros(cells + 1))
-        for k in range(len(times)):
-            values[k] = volatilities / np.sqrt(estimate(k))
-            report(k + 1, len(times))
-            if k + 1 < len(times):
-                counts = cloud.tallies[:, :, 0].sum(axis=0)
-                tasks = [executor.submit(cloud.step, k, part, threads) for part in range(threads)] if executor else []
-                volatilities = local_vols(k + 1, counts)  # While the particles move.
-                for task in tasks:
-                    task.result()
-                if executor is None:
-                    cloud.step(k, 0, 1)
-    local_vol.report()
-    return leverage
+    def stiffness(self) -> Array:
+        """At each step, the rate at which ``log E[V | S] / 2`` diffuses along a path, weighted by the path's variance."""
+        inner = slice(1, -1)
+        slopes = 0.5 * np.gradient(np.log(self._estimates[:, inner]), self._offsets[inner], axis=1)
+        squares = self.leverage.values[:, inner] ** 2
+        weights = np.maximum((squares * self._totals[:, 1, inner]).sum(axis=1), 1e-300)
+        return ((slopes * squares) ** 2 * self._totals[:, 2, inner]).sum(axis=1) / weights / self.leverage.widths**2
 
+    def _run(self, particles: Particles, report: Report) -> None:
+        estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
+        steps, helpers = len(self._times), min(self._method.threads, particles.blocks) - 1
+        volatilities = self._local_vols(0)
+        with pool(self._method.threads) as executor:
+            for k, estimate in enumerate(estimates):
+                self._estimates[k], self.leverage.values[k] = estimate, volatilities / np.sqrt(estimate)
+                report(k + 1, steps)
+                if k + 1 < steps:
+                    blocks = iter(range(particles.blocks))
+                    tasks = [executor.submit(particles.step, k, blocks) for _ in range(helpers) if executor]
+                    particles.step(k, blocks)
+                    volatilities = self._local_vols(k + 1)
+                    for task in tasks:
+                        task.result()
+                    self._totals[k + 1] = particles.totals()
 
-class _Cloud:
-    """The particles, in blocks of a fixed size so that the number of threads changes no bit."""
+    def _local_vols(self, k: int) -> Array:
+        """The local volatility where the particles are or soon will be, and flat beyond."""
+        reached = np.flatnonzero((self._totals[max(k - 1, 0), 0] > 0) | (abs(self._offsets) <= _ALWAYS_SAMPLED))
+        low, high = max(reached[0] - 1, 1), min(reached[-1] + 2, len(self._offsets) - 1)
+        values = np.empty(len(self._offsets))
+        values[low:high] = self._local_vol(self._times[k], self._spots[k, low:high])
+        values[:low], values[high:] = values[low], values[high - 1]
+        return values
 
-    def __init__(self, walker: SLVWalker, how: Particles, cells: int, node_widths: Array) -> None:
-        source = Source(derive_key(how.seed, Stream.CALIBRATION))
-        total = -(-how.paths // TILE) * TILE
-        sizes = {first: min(_BLOCK, total - first) for first in range(0, total, _BLOCK)}
-        self.blocks: Sequence[tuple[Shocks, Array]] = [
-            (source.shocks(*each), walker.start(each[1])) for each in sizes.items()
-        ]
-        #: For each block and node, the count of particles and the sum of their variances after the last step.
-        self.tallies = np.zeros((len(self.blocks), cells + 1, 2))
-        self._walker, self._widths = walker, node_widths
-        self._records: dict[tuple[int, int], Array] = {}
+    def _binned_estimates(self, particles: Particles) -> Iterator[Array]:
+        """E[V | S] for each step in turn, from the particles at its start."""
+        means = mean_variance(self._p, self.leverage.grid.times[1:])
+        yield np.full(len(self._offsets), self._p.v0 or 0.5 * means[0])
+        for width, mean in zip(self.leverage.widths[1:], means[1:], strict=True):
+            binned = binned_means(particles.row(LOG_SPOT), particles.row(VARIANCE), self._method.bins, width * self._offsets)
+            yield np.maximum(binned, _SMALLEST_SHARE * mean)
 
-    def step(self, k: int, part: int, parts: int) -> None:
-        """Move one of so many parts of the particles over step ``k``."""
-        for (shocks, state), tally in zip(self.blocks[part::parts], self.tallies[part::parts], strict=True):
-            checkpoint()
-            if (key := (part, state.shape[1])) not in self._records:
-                self._records[key] = np.empty((SLV_ROWS, 2, state.shape[1]))
-            self._walker.advance(shocks, k, k + 1, state, self._records[key])
-            share_out(state[LOG_SPOT], state[VARIANCE], 1 / self._widths[k + 1], tally)
-
-
-class _Estimate:
-    """E[V | S] for step ``k``, from the particles at its start. ``means`` is the true mean variance over each step."""
-
-    def __init__(self, cloud: _Cloud, how: Particles, leverage: Leverage, means: Array) -> None:
-        self._cloud, self._how, self._leverage, self._means = cloud, how, leverage, means
-        self._smoother = SmoothEstimator(leverage.values.shape[1] - 1)
-        self._last_shape = np.zeros(leverage.values.shape[1])
-
-
-class _PaperEstimate(_Estimate):
-    def __call__(self, k: int) -> Array:
-        states, leverage = [state for _, state in self._cloud.blocks], self._leverage
-        if k == 0:
-            return np.full(leverage.values.shape[1], states[0][VARIANCE, 0] or self._means[0])
-        at = leverage.widths[k] * node_offsets(leverage.values.shape[1] - 1)
-        x, v = ([state[row] for state in states] for row in (LOG_SPOT, VARIANCE))
-        return np.maximum(binned_means(x, v, self._how.paths, self._how.bins, at), _SMALLEST_SHARE * self._means[k])
-
-
-class _SmoothEstimate(_Estimate):
-    def __call__(self, k: int) -> Array:
-        if k == 0:
-            return np.full(len(self._last_shape), self._means[0])
-        counts, sums = self._cloud.tallies.sum(axis=0).T
-        shape, h = self._smoother.log_shape(counts, sums), self._leverage.grid.steps
-        trend = np.clip((shape - self._last_shape) * min(0.5 * h[k] / h[k - 1], 1.0), -_LARGEST_TREND, _LARGEST_TREND)
-        self._last_shape = shape
-        mean = (
-            self._means[k] if self._how.exact_mean else max(sums.sum() / counts.sum(), _SMALLEST_SHARE * self._means[k])
-        )
-        return mean * np.exp(shape + trend)  # Carried on to the middle of the step.
+    def _smooth_estimates(self) -> Iterator[Array]:
+        """Likewise, but smooth, and carried on by its trend to the middle of the step."""
+        grid, estimator = self.leverage.grid, SmoothEstimator(self._method.bins)
+        h, starts = grid.steps, mean_variance(self._p, grid.times)
+        means, shape = np.diff(mean_integrated_variance(self._p, grid.times)) / h, np.zeros(len(self._offsets))
+        yield means[0] * np.exp(shape)
+        for k in range(1, len(h)):
+            counts, sums, _ = self._totals[k]
+            last, shape = shape, estimator.log_shape(counts, sums)
+            trend = ((shape - last) * min(0.5 * h[k] / h[k - 1], 1.0)).clip(-_LARGEST_TREND, _LARGEST_TREND)
+            level = max(sums.sum() / counts.sum() / starts[k], _SMALLEST_SHARE)
+            yield level * means[k] * np.exp(shape + trend)

@@ -9,7 +9,7 @@ from qlext.slv import black
 from qlext.slv.dupire import ForwardEquation
 from qlext.slv.dupire_basis import Basis
 
-_PENALTY = 20e-4  # the error in implied volatility that one unit of roughness is worth
+_PENALTY = 1e-4  # the error in implied volatility that one unit of roughness is worth
 _VOLATILITY_RANGE = (0.1, 5.0)  # times the lowest and the highest quote
 _TRUSTED_DEVIATIONS = 4.0
 _MIN_VEGA = 1e-12

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlext.montecarlo.grid import Grid
-from qlext.sampling.jit import Array, lanewise, select
+from qlext.sampling.jit import TILE, Array, lanewise, select, to_bits
+from qlext.sampling.packing import Lanes
 
 #: A width is this many standard deviations of the log of the spot.
 WIDTH_IN_DEVIATIONS = 2.0
@@ -22,10 +23,12 @@ def node_offsets(cells: int) -> Array:
 
 
 @lanewise
-def position(d: float, cells: float) -> float:
-    """Where ``d`` lies among the nodes: from 0 to just under ``cells``, even for NaN."""
-    x = 0.5 * cells * (1.0 + d / (1.0 + abs(d)))
-    return select(x > 0.0, select(x < cells - 1e-9, x, cells - 1e-9), 0.0)
+def locate(d: Array, cells: int, cell: Lanes) -> None:
+    """Find the cell of each of a tile of offsets, even NaN, and leave in ``d`` how far into the cell it is."""
+    for i in range(TILE):
+        x = 0.5 * cells * (1.0 + d[i] / (1.0 + abs(d[i])))
+        x = select(x > 0.0, select(x < cells - 1e-9, x, cells - 1e-9), 0.0)
+        cell[i], d[i] = to_bits(np.floor(x) + 2.0**52) & np.uint64(2**32 - 1), x - np.floor(x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 from qlext_adapters.errors import Error
+from qlext_adapters.quantlib.patching import compiled
 
 
 def is_local_vol(given: Any) -> bool:
@@ -24,14 +25,14 @@ class SurfaceReader:
             surface = surface.currentLink()
         if horizon > surface.maxTime() + 1e-9 and not surface.allowsExtrapolation():
             raise Error(f"{name} ends at time {surface.maxTime():.4g}, before {horizon:.4g}; enable its extrapolation")
-        self._surface = surface
+        self._surface, self._read = surface, compiled("LocalVolTermStructure", "localVol")
 
     def __call__(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The values, with NaN where QuantLib raises; and what it first said."""
-        values, cause, read = [], None, self._surface.localVol
+        values, cause = [], None
         for spot in spots.tolist():
             try:
-                values.append(read(time, spot, True))
+                values.append(self._read(self._surface, time, spot, True))
             except RuntimeError as failure:
                 values.append(math.nan)
                 cause = cause or str(failure)
