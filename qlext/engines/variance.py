@@ -33,7 +33,7 @@ from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 
 _TRADING_DAY = 1 / 252
-_FINER = 6.0  # Realised variance feels a scheme's errors at the scale of one step, which a vanilla averages away.
+_FINER = 12.0  # Realised variance feels a scheme's errors at the scale of one step, which a vanilla averages away.
 
 
 class ConditionalMCVarianceEngine(MonteCarloEngine):

@@ -34,7 +34,7 @@ from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_l
 from qlext_adapters.quantlib.signals import Lazy
 
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-_DEFAULT_PATHS, _PILOT_PATHS = 2**19, 2**15
+_DEFAULT_PATHS, _DEFAULT_PATH_STEPS, _PILOT_PATHS = (2**19, 2**20), 1.5e9, 2**15
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
 _FARTHEST_EXPORTED = 8.0  # Widths from the forward.
 
@@ -57,12 +57,13 @@ class HestonSLVModel:
         It also gives the spot and the curves.
     endDate : ql.Date
     timeStepsPerYear : int, optional
-        By default at least 150, and more wherever a pilot run finds the leverage steep. The smooth estimator always
+        By default at least 120, and more wherever a pilot run finds the leverage steep. The smooth estimator always
         adds some 20 short steps at the start.
     nBins : int, optional
         The cells of the smooth estimate, 128 by default; or the paper's bins, 20 by default.
     calibrationPaths : int, optional
-        524,288 by default. The noise in implied volatility is a few basis points, and falls with their square root.
+        By default a million, or down to half that if there are many steps. That leaves a noise of a basis point or
+        two in implied volatility.
     mandatoryDates : sequence of ql.Date
         Dates that must be nodes, such as those at which the local volatility jumps.
     mixingFactor : float
@@ -118,8 +119,7 @@ class HestonSLVModel:
         self._as_in_paper = estimator == "bins"
         fewest_bins = 1 if self._as_in_paper else 8
         self._bins = _DEFAULT_BINS[estimator] if nBins is None else count("nBins", nBins, fewest_bins, _MAX_BINS)
-        paths = _DEFAULT_PATHS if calibrationPaths is None else calibrationPaths
-        self._paths = count("calibrationPaths", paths, self._bins, _MAX_PATHS)
+        self._paths = None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
         self._progress = progress_bar.checked(progress)
         mixed_parameters(self._heston, self._mixing)
@@ -237,12 +237,13 @@ class HestonSLVModel:
             )
         grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
         scheme, market = scheme_for(p, grid.steps, self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
-        how = Method(scheme, self._paths, self._bins, self._as_in_paper, self._seed, self._threads)
+        how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         if self._steps is None and not self._as_in_paper:
-            pilot = replace(how, paths=_PILOT_PATHS, bins=_DEFAULT_BINS["smooth"])
+            pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
             rough = Calibration(p, self._surface(end, self._strict), grid, market, pilot, progress_bar.silent)
             grid = refined(grid, rough.stiffness())
-        surface = self._surface(end, self._strict)
+        paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
+        surface, how = self._surface(end, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
             leverage = Calibration(p, surface, grid, market, how, report).leverage
         surface.report()

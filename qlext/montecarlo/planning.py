@@ -24,7 +24,7 @@ from qlext.schemes.quadratic_exponential import QuadraticExponential
 from qlext.schemes.transition import MAX_TERMS
 
 # The first rung of a ladder of steps has kappa h, the variance's relative move, and the steps' count within these.
-_REVERSION, _DIFFUSION, _FEWEST_STEPS, _MOST_STEPS = 0.25, 2.0, 16, 2048
+_REVERSION, _DIFFUSION, _FEWEST_STEPS, _MOST_STEPS = 0.5, 4.0, 16, 1024
 # Given steps go to the quadratic-exponential scheme only within these.
 _QE_REVERSION, _QE_DIFFUSION = 0.5, 4.0
 

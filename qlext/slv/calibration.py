@@ -18,7 +18,7 @@ from qlext.sampling.philox import Stream, derive_key
 from qlext.schemes.base import VARIANCE, Scheme
 from qlext.schemes.parameters import HestonParameters, mean_integrated_variance, mean_variance
 from qlext.slv.dynamics import SLVWalker
-from qlext.slv.estimators import SmoothEstimator, binned_means
+from qlext.slv.estimators import SmoothEstimator, binned_means, reweighted
 from qlext.slv.leverage import Leverage, node_offsets, row_times
 from qlext.slv.particles import LOG_SPOT, Particles
 from qlext.slv.surfaces import Surface, widths
@@ -108,7 +108,7 @@ class Calibration:
         means, shape = np.diff(mean_integrated_variance(self._p, grid.times)) / h, np.zeros(len(self._offsets))
         yield means[0] * np.exp(shape)
         for k in range(1, len(h)):
-            counts, sums, _ = self._totals[k]
+            counts, sums = reweighted(self._totals[k], starts[k])
             last, shape = shape, estimator.log_shape(counts, sums)
             trend = ((shape - last) * min(0.5 * h[k] / h[k - 1], 1.0)).clip(-_LARGEST_TREND, _LARGEST_TREND)
             level = max(sums.sum() / counts.sum() / starts[k], _SMALLEST_SHARE)

@@ -43,6 +43,19 @@ class SmoothEstimator:
         return fit
 
 
+def reweighted(totals: Array, mean: float) -> tuple[Array, Array]:
+    """The counts and the sums of V, with particles weighted linearly in V so that they have its known ``mean``.
+
+    A gap of over four standard errors is the scheme's own bias, and is left.
+    """
+    count, total, square = totals.sum(axis=1)
+    average = total / count
+    gap, spread = mean - average, square / count - average**2
+    slope = gap / spread if count * gap**2 < 16 * spread and spread > 1e-6 * average**2 and count > 1000 else 0.0
+    counts, sums = np.maximum(totals[:2] + slope * (totals[1:] - average * totals[:2]), 0.0)
+    return counts, sums
+
+
 def binned_means(x: Array, v: Array, bins: int, at: Array) -> Array:
     """The paper's estimate at the points ``at``: the mean variance in each of ``bins`` bins of equal count."""
     count = len(x)

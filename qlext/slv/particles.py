@@ -19,7 +19,7 @@ from qlext.slv.leverage import locate
 #: The rows of a state after a Heston scheme's, whose totals here restart at each step.
 LOG_SPOT, _LAST_VARIANCE = STATE_ROWS, STATE_ROWS + 1
 _LARGEST_BLOCK = 2**14
-_SUMS = 5  # In a cell: of 1, V and V squared, and of the first two times the share of the way through the cell.
+_SUMS = 6  # In a cell: of 1, V and V squared, and of each times the share of the way through the cell.
 
 
 class Particles:
@@ -59,12 +59,11 @@ class Particles:
         return np.concatenate([state[row] for state in self._states])[: self._paths]
 
     def totals(self) -> Array:
-        """The sums of 1 and of V at each node, shared between neighbours; and of V squared in the cell above it."""
+        """The sums of 1, V and V squared at each node. The two ends of its cell share each particle."""
         by_cell = self._sums.sum(axis=0).T
         totals = np.zeros((3, by_cell.shape[1] + 1))
-        totals[:, :-1] = by_cell[:3]
-        totals[:2, :-1] -= by_cell[3:]
-        totals[:2, 1:] += by_cell[3:]
+        totals[:, :-1] = by_cell[:3] - by_cell[3:]
+        totals[:, 1:] += by_cell[3:]
         return totals
 
 
@@ -90,3 +89,4 @@ def _move(coefficients: Any, tables: Array, draws: Draws, k: int, state: Array, 
             sums[node, 2] += v * v
             sums[node, 3] += s
             sums[node, 4] += s * v
+            sums[node, 5] += s * v * v

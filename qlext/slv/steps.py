@@ -11,11 +11,11 @@ from qlext.sampling.jit import Array
 from qlext.schemes.limits import step_diffusion
 from qlext.schemes.parameters import HestonParameters
 
-_STEPS_A_YEAR, _FEWEST_STEPS = (150, 1000), 64
+_STEPS_A_YEAR, _FEWEST_STEPS = (120, 1000), 64
 _REVERSION, _DIFFUSION = 0.1, 0.5  # The most for kappa h, and for the variance's squared relative move in a step.
 _GROWTH, _FIRST_STEP = 1 / 8, 1 / 16
-_STIFFNESS = 0.006  # The most for the squared relative move of the leverage in a step.
-_MOST_ADDED_STEPS = 4000
+_STIFFNESS = 0.003  # The most for the squared relative move of the leverage in a step.
+_MOST_ADDED_STEPS = 2500
 
 
 def default_steps_a_year(p: HestonParameters, maturity: float) -> float:
@@ -37,7 +37,7 @@ def refined(grid: Grid, stiffness: Array) -> Grid:
     window = np.ones(min(9, len(stiffness)))
     parts = np.convolve(stiffness, window, "same") / np.convolve(np.ones(len(stiffness)), window, "same")
     parts *= grid.steps / _STIFFNESS
-    if (excess := parts.sum() / (len(parts) + _MOST_ADDED_STEPS)) > 2:
+    if (excess := parts.sum() / (len(parts) + _MOST_ADDED_STEPS)) > 6:
         warnings.warn(
             f"the leverage is so steep that about {parts.sum():,.0f} time steps would be needed, as happens when the"
             " Feller condition is badly violated; check fitReport(), and lower mixingFactor or give timeStepsPerYear",
