@@ -46,7 +46,7 @@ class MonteCarloEngine(Engine):
         process: Any,
         traits: str | None = None,
         timeSteps: int | None = None,
-        timeStepsPerYear: float | None = None,
+        timeStepsPerYear: int | None = None,
         antitheticVariate: bool = False,
         requiredSamples: int | None = None,
         requiredTolerance: float | None = None,

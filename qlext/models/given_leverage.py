@@ -10,8 +10,8 @@ from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.planning import scheme_for
 from qlext.payoffs.market import Market
 from qlext.schemes.parameters import mean_integrated_variance
-from qlext.slv.steps import default_steps_a_year, graded_grid
 from qlext.slv.dynamics import SLVDynamics
+from qlext.slv.steps import default_steps_a_year, graded_grid
 from qlext.slv.surfaces import Surface, tabulate
 from qlext_adapters.quantlib.curves import Curves, reading
 from qlext_adapters.quantlib.heston import HestonSource

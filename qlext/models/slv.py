@@ -24,9 +24,9 @@ from qlext.schemes.base import Scheme
 from qlext.schemes.parameters import HestonParameters
 from qlext.slv import repricing
 from qlext.slv.calibration import Calibration, Method
-from qlext.slv.steps import default_steps_a_year, graded_grid, refined
 from qlext.slv.dynamics import SLVDynamics
 from qlext.slv.leverage import node_offsets
+from qlext.slv.steps import default_steps_a_year, graded_grid, refined
 from qlext.slv.surfaces import Surface
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
@@ -56,7 +56,7 @@ class HestonSLVModel:
     hestonModel : ql.HestonModel or ql.HestonProcess
         It also gives the spot and the curves.
     endDate : ql.Date
-    timeStepsPerYear : int, optional
+    timeStepsPerYear : float, optional
         By default at least 120, and more wherever a pilot run finds the leverage steep. The smooth estimator always
         adds some 20 short steps at the start.
     nBins : int, optional
@@ -93,7 +93,7 @@ class HestonSLVModel:
         hestonModel: Any,
         endDate: ql.Date,
         *,
-        timeStepsPerYear: int | None = None,
+        timeStepsPerYear: float | None = None,
         nBins: int | None = None,
         calibrationPaths: int | None = None,
         mandatoryDates: Iterable[ql.Date] = (),
@@ -114,12 +114,14 @@ class HestonSLVModel:
         self._end = checked_date("endDate", endDate)
         self._mandatory = checked_dates("mandatoryDates", mandatoryDates, increasing=False)
         self._mixing, self._strict = real("mixingFactor", mixingFactor, 0.0), flag("strict", strict)
-        self._steps = None if timeStepsPerYear is None else count("timeStepsPerYear", timeStepsPerYear, 1, _MAX_STEPS)
+        self._steps = None if timeStepsPerYear is None else real("timeStepsPerYear", timeStepsPerYear, 0.1, _MAX_STEPS)
         estimator = "smooth" if estimator is None else choice("estimator", estimator, _DEFAULT_BINS)
         self._as_in_paper = estimator == "bins"
         fewest_bins = 1 if self._as_in_paper else 8
         self._bins = _DEFAULT_BINS[estimator] if nBins is None else count("nBins", nBins, fewest_bins, _MAX_BINS)
-        self._paths = None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
+        self._paths = (
+            None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
+        )
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
         self._progress = progress_bar.checked(progress)
         mixed_parameters(self._heston, self._mixing)

@@ -75,8 +75,8 @@ def price(
     if chosen.wildness() > _WILD_SECOND_MOMENT:
         remedy = "" if estimator.controlled else "; controlVariate=True bounds most payoffs by put-call parity"
         warnings.warn(
-            "the spot's second moment is infinite or huge at this maturity, and this payoff's with it, so the price"
-            f" tends to be too low and its error estimate far too small{remedy}",
+            "the spot's tail is so heavy that the variance of this payoff is infinite or huge, so the price tends to"
+            f" be too low and its error estimate far too small{remedy}",
             AccuracyWarning,
             stacklevel=2,
         )

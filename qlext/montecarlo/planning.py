@@ -27,6 +27,7 @@ from qlext.schemes.transition import MAX_TERMS
 _REVERSION, _DIFFUSION, _FEWEST_STEPS, _MOST_STEPS = 0.5, 4.0, 16, 1024
 # Given steps go to the quadratic-exponential scheme only within these.
 _QE_REVERSION, _QE_DIFFUSION = 0.5, 4.0
+_MOST_TERMS_A_PATH = 4096
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,11 @@ def scheme_for(p: HestonParameters, h: Array, scheme: Scheme | None, smooth: boo
         short = p.kappa * h.max() <= _QE_REVERSION and step_diffusion(p, h) <= _QE_DIFFUSION
         if (short or smooth) and not _objection(scheme, p, h):
             return scheme
-        return PoissonGammaExpansion(min(4 * _first_terms(p, h) + 2, MAX_TERMS))
+        terms, most = _first_terms(p, h), _most_terms(h)
+        if terms > most:
+            message = "the variance is so volatile for its level that these steps leave a bias; let the engine choose"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return PoissonGammaExpansion(min(4 * terms + 2, most))
     advice = "take more time steps, or use PoissonGammaExpansion, which can take any step"
     if reason := scheme._refusal(p, h):
         raise Error(f"{type(scheme).__name__} cannot take these steps: {reason}; {advice}")
@@ -111,13 +116,18 @@ def _first_terms(p: HestonParameters, h: Array) -> int:
     return int(min(math.sqrt(max(diffusion / 2 - reversion**2, 0.0)) / math.pi + 0.7, MAX_TERMS // 2))
 
 
+def _most_terms(h: Array) -> int:
+    return min(max(_MOST_TERMS_A_PATH // len(h), 8), MAX_TERMS)
+
+
 def _ladder_of_terms(p: HestonParameters, fixings: Grid) -> Ladder:
     """Double the terms of the Poisson gamma expansion at each rung. Its bias falls at least with their square."""
     grid = fixings
     if len(fixings.steps) > 1:  # One long step among many short ones is cheaper to cut than to give many terms.
         candidates = (fixings.with_longest(fixings.steps.max() / 4**k) for k in range(5))
         grid = min(candidates, key=lambda each: len(each.steps) * (1 + _first_terms(p, each.steps)))
-    terms = [_first_terms(p, grid.steps)]
-    while (more := max(2 * terms[-1], 2)) <= MAX_TERMS:
+    most = _most_terms(grid.steps)
+    terms = [min(_first_terms(p, grid.steps), most // 2)]
+    while (more := max(2 * terms[-1], 2)) <= most:
         terms.append(more)
     return Ladder(lambda level: (HestonDynamics(p, PoissonGammaExpansion(terms[level])), grid), len(terms) - 1, 0.3)

@@ -70,9 +70,9 @@ class Simulation:
         return self.dynamics.log_moment(power, time, self.estimator.conditional and not payoff.spots)
 
     def wildness(self) -> float:
-        """The log of the largest second moment of the spot that is left in any payoff's samples."""
+        """The log of the largest moment of the spot that is left in any payoff's samples."""
         pairs = zip(self.payoffs, self.pricers, strict=True)
-        return max(self._log_moment(payoff, 2.0, pricer.exposure) for payoff, pricer in pairs)
+        return max(self._log_moment(payoff, 2 * pricer.power, pricer.exposure) for payoff, pricer in pairs)
 
     @cached_property
     def cost(self) -> float:

@@ -83,8 +83,8 @@ class PathPricer(ABC):
 
     #: How many running figures a path needs.
     rows: int
-    #: The samples grow with the spot up to this time, so their variance is infinite if the spot's is by then.
-    exposure = 0.0
+    #: The samples grow as this power of the spot's move over this time. If that has no variance, nor have they.
+    exposure, power = 0.0, 1.0
     #: The time that a path takes at each node and at its end, with a quadratic-exponential step as one.
     cost_by_node, cost_by_path = 0.3, 1.0
 

@@ -90,6 +90,8 @@ class _RealizedPricer(PathPricer):
         self._discount = float(scene.market.discount(terms.payment))
         # For a plain swap, the known mean would be the answer itself and not a control.
         self._controlled = scene.controlled and not (isinstance(terms.function, Swap) and terms.function.linear)
+        if terms.simple and len(terms.times):  # Even a bounded payoff has the unbounded variance as its control.
+            self.exposure, self.power = float(np.diff(terms.times, prepend=terms.times[0] * (close is None)).max()), 2.0
         self._mean = math.inf
         if self._controlled and scene.heston is not None:
             self._mean = terms.heston_mean(scene.heston, scene.market)

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, polynomial, select
-from qlext.sampling.maths import central_inverse_normal, is_central, tail_inverse_normal, log, normal_cdf, smaller, unit_interval
+from qlext.sampling.maths import (
+    central_inverse_normal,
+    is_central,
+    log,
+    normal_cdf,
+    smaller,
+    tail_inverse_normal,
+    unit_interval,
+)
 from qlext.sampling.packing import gather, pack, scatter, whole_vectors
 from qlext.sampling.philox import philox
 

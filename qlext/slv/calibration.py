@@ -54,7 +54,9 @@ class Calibration:
         self._offsets = node_offsets(_BINS_TABLE_CELLS if method.as_in_paper else method.bins)
         values, self._estimates = np.empty((2, len(times), len(self._offsets)))
         self._totals = np.zeros((len(times), 3, len(self._offsets)))
-        self.leverage = Leverage(grid, market.log_forward(times), widths(grid, variances, times), values, method.as_in_paper)
+        self.leverage = Leverage(
+            grid, market.log_forward(times), widths(grid, variances, times), values, method.as_in_paper
+        )
         self._times, self._spots = np.maximum(times, middles[0]).tolist(), self.leverage.spots()
         walker, seed = SLVWalker(p, method.scheme, self.leverage, market), derive_key(method.seed, Stream.CALIBRATION)
         self._run(Particles(walker, p.v0, method.paths, seed, values, widths(grid, variances, grid.times)), report)
@@ -98,7 +100,9 @@ class Calibration:
         means = mean_variance(self._p, self.leverage.grid.times[1:])
         yield np.full(len(self._offsets), self._p.v0 or 0.5 * means[0])
         for width, mean in zip(self.leverage.widths[1:], means[1:], strict=True):
-            binned = binned_means(particles.row(LOG_SPOT), particles.row(VARIANCE), self._method.bins, width * self._offsets)
+            binned = binned_means(
+                particles.row(LOG_SPOT), particles.row(VARIANCE), self._method.bins, width * self._offsets
+            )
             yield np.maximum(binned, _SMALLEST_SHARE * mean)
 
     def _smooth_estimates(self) -> Iterator[Array]:

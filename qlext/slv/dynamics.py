@@ -149,7 +149,11 @@ def _lever(coefficients: Any, tables: Array, draws: Draws, leg: Leg, steps: Arra
         log_spot, quadratic, row = leg.state[0, column:], leg.state[1, column:], 0
         for k in range(leg.start, leg.stop):
             for field in range(INTEGRATED, STATE_ROWS):
-                old, new, out = steps[field, k - leg.start, column:], steps[field, k - leg.start + 1, column:], changes[field]
+                old, new, out = (
+                    steps[field, k - leg.start, column:],
+                    steps[field, k - leg.start + 1, column:],
+                    changes[field],
+                )
                 for i in range(TILE):
                     out[i] = new[i] - old[i]
             step = Tile(steps[VARIANCE, k - leg.start, column:], changes[1], changes[2], changes[3])

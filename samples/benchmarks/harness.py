@@ -1,0 +1,42 @@
+"""What the benchmarks share. Each compares with its peer in the same run."""
+
+import argparse
+import importlib.util
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+sys.path.append(str(Path(__file__).parents[1]))  # For the samples' own tools.
+
+import common
+
+EQUITY = (0.04, 2.0, 0.04, 0.5, -0.7)
+
+
+def arguments(description: str | None, figures: bool = False) -> argparse.Namespace:
+    parser = common.arguments(description, figures=figures)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes of the runs (default: 1)")
+    return parser.parse_args()
+
+
+def best_time(function: Callable[..., Any], *args: Any, repeats: int = 3, **options: Any) -> float:
+    """The least seconds of some calls; the first also warms up."""
+    return min(common.timed(function, *args, **options)[1] for _ in range(repeats))
+
+
+def pyfeng_price(name: str, case: common.Case, steps: int, paths: int, seed: int = 1, **options: Any) -> float:
+    """The case's price by one of PyFENG's Heston classes."""
+    v0, kappa, theta, sigma, rho = case.parameters
+    model = getattr(importlib.import_module("pyfeng"), name)(
+        v0, vov=sigma, rho=rho, mr=kappa, theta=theta, intr=case.rate
+    )
+    model.configure(n_path=paths + paths % 2, dt=case.years / steps, rn_seed=seed, **options)
+    return float(model.price(100.0, 100.0, case.years))
+
+
+def has_pyfeng() -> bool:
+    """Whether PyFENG is there to compare with. It is no dependency: install it by hand."""
+    if (found := importlib.util.find_spec("pyfeng")) is None:
+        print("PyFENG is not installed, so it is left out.")
+    return found is not None
