@@ -23,7 +23,7 @@ def main() -> None:
     npv(book[0], engine)
 
     print(
-        f"\n{'expiry':10} {'strike':>8} {'analytic':>10} {'qlext':>10} {'error':>8} {'gap/error':>9} {'paths':>8} {'ms':>6}"
+        "\nexpiry       strike   analytic      qlext    error gap/error    paths     ms"
     )
     scores, formula_time, engine_time = [], 0.0, 0.0
     for option, expiry, strike in zip(book, quotes.expiries, quotes.strikes, strict=True):

@@ -33,7 +33,7 @@ def weak_errors(samples: int, folder: Path) -> None:
         ax.set_yscale("symlog", linthresh=0.01)
         ax.axhline(0, color="black", linewidth=0.5)
     axes[0].set_ylabel("weak error, with two standard errors")
-    axes[-1].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     save(figure, folder, "weak-error.png")
 
 

@@ -78,7 +78,7 @@ def scheme_for(p: HestonParameters, h: Array, scheme: Scheme | None, smooth: boo
         if terms > most:
             message = "the variance is so volatile for its level that these steps leave a bias; let the engine choose"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return PoissonGammaExpansion(min(4 * terms + 2, most))
+        return PoissonGammaExpansion(min(3 * terms + 2, most))
     advice = "take more time steps, or use PoissonGammaExpansion, which can take any step"
     if reason := scheme._refusal(p, h):
         raise Error(f"{type(scheme).__name__} cannot take these steps: {reason}; {advice}")
@@ -111,9 +111,12 @@ def _objection(scheme: Scheme, p: HestonParameters, h: Array) -> str | None:
 
 
 def _first_terms(p: HestonParameters, h: Array) -> int:
-    """So many terms that each of the rest is on a smaller scale than the integrated variance itself."""
-    diffusion, reversion = step_diffusion(p, h), 0.5 * p.kappa * h.max()
-    return int(min(math.sqrt(max(diffusion / 2 - reversion**2, 0.0)) / math.pi + 0.7, MAX_TERMS // 2))
+    """So many terms that the bias falls steadily from there on; with fewer it can even grow.
+
+    The rest must be on a smaller scale than the integrated variance itself, and faster than the mean reversion.
+    """
+    terms = math.hypot(math.sqrt(step_diffusion(p, h) / 2), min(0.5 * p.kappa * h.max(), 100.0)) / math.pi
+    return 0 if terms < 0.5 else math.ceil(min(max(terms, 2), MAX_TERMS // 2))
 
 
 def _most_terms(h: Array) -> int:
@@ -128,6 +131,6 @@ def _ladder_of_terms(p: HestonParameters, fixings: Grid) -> Ladder:
         grid = min(candidates, key=lambda each: len(each.steps) * (1 + _first_terms(p, each.steps)))
     most = _most_terms(grid.steps)
     terms = [min(_first_terms(p, grid.steps), most // 2)]
-    while (more := max(2 * terms[-1], 2)) <= most:
+    while (more := max(2 * terms[-1], 4)) <= most:
         terms.append(more)
     return Ladder(lambda level: (HestonDynamics(p, PoissonGammaExpansion(terms[level])), grid), len(terms) - 1, 0.3)

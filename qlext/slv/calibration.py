@@ -62,7 +62,7 @@ class Calibration:
         self._run(Particles(walker, p.v0, method.paths, seed, values, widths(grid, variances, grid.times)), report)
 
     def stiffness(self) -> Array:
-        """At each step, the rate at which ``log E[V | S] / 2`` diffuses along a path, weighted by the path's variance."""
+        """At each step, the rate at which ``log E[V | S] / 2`` diffuses along a path, weighted by its variance."""
         inner = slice(1, -1)
         slopes = 0.5 * np.gradient(np.log(self._estimates[:, inner]), self._offsets[inner], axis=1)
         squares = self.leverage.values[:, inner] ** 2

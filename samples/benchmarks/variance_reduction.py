@@ -21,7 +21,7 @@ def main() -> None:
         _, plain, plain_time = runs["none"]
         for conditioning, (value, variance, seconds) in runs.items():
             print(
-                f"{model:11}{conditioning:15}{value:8.3f} ({variance**0.5:.4f}) {1e9 * seconds / (63 * paths):5.1f} ns a day;"
+                f"{model:11}{conditioning:15}{value:8.3f} ({variance**0.5:.4f}) in {seconds:.2f} s;"
                 f" reduction {plain / variance:5.1f} a path, {plain * plain_time / (variance * seconds):5.1f} a second"
             )
 
