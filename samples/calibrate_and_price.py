@@ -22,9 +22,7 @@ def main() -> None:
     print("The first price after an install compiles the kernels, which takes some seconds.", flush=True)
     npv(book[0], engine)
 
-    print(
-        "\nexpiry       strike   analytic      qlext    error gap/error    paths     ms"
-    )
+    print("\nexpiry       strike   analytic      qlext    error gap/error    paths     ms")
     scores, formula_time, engine_time = [], 0.0, 0.0
     for option, expiry, strike in zip(book, quotes.expiries, quotes.strikes, strict=True):
         exact, seconds = timed(npv, option, formula)

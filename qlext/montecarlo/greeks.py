@@ -31,7 +31,8 @@ def greek_job(simulation: Simulation, name: str) -> tuple[Job, tuple[str, ...]]:
         return _by_time(simulation), (name,)
     bump, market = _RATE_BUMP * deviation / max(maturity, 0.01), simulation.market
     shifted = {"rho": lambda x: market.shifted(rate=x), "dividendRho": lambda x: market.shifted(dividend=x)}[name]
-    return _differences(lambda x: replace(simulation, market=shifted(x)), [-bump, bump], [1]), (name,)
+    job = _differences(lambda x: replace(simulation, market=shifted(x)), [-bump, bump], [1])
+    return replace(job, combines_controls=False), (name,)
 
 
 def _differences(bumped: Callable[[float], Simulation], bumps: Sequence[float], orders: Sequence[int]) -> Job:

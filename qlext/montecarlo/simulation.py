@@ -114,6 +114,9 @@ class Job:
     simulations: Sequence[Simulation]
     #: A row for each combination, and a column for each simulation.
     weights: Sequence[Sequence[float]] = ((1.0,),)
+    #: Whether the controls are combined too, or are the first simulation's. Combining ones that hardly differ would
+    #: magnify a scheme's bias in them.
+    combines_controls: bool = True
 
     @property
     def replicated(self) -> bool:
@@ -138,10 +141,19 @@ class Job:
         with np.errstate(all="ignore"):  # What is not finite is reported when it is tallied.
             results = [each.samples(_shared(shocks, leader.walker, each.walker), size) for each in self.simulations]
             return [
-                (_combine(weights, parts), width)
+                (self._combine(weights, parts, width), width)
                 for weights in self.weights
                 for parts, width in zip(zip(*results, strict=True), widths, strict=True)
             ]
+
+    def _combine(self, weights: Sequence[float], parts: Sequence[Array], width: int) -> Array:
+        if len(parts) == 1 and weights[0] == 1:
+            return parts[0]
+        rows = min(map(len, parts))  # Any combination of controls is a control, even of unlike ones.
+        total = np.sum([weight * part[:rows] for weight, part in zip(weights, parts, strict=True) if weight], axis=0)
+        if not self.combines_controls:
+            total[width:] = parts[0][width:rows]
+        return total
 
 
 def _shared(shocks: Shocks, fine: Walker, coarse: Walker) -> Shocks:
@@ -152,10 +164,3 @@ def _shared(shocks: Shocks, fine: Walker, coarse: Walker) -> Shocks:
         variance=shocks.variance._replace(merge=len(fine.grid.steps) // len(coarse.grid.steps)),
         spot=shocks.spot._replace(merge=len(fine.noise_steps) // max(len(coarse.noise_steps), 1)),
     )
-
-
-def _combine(weights: Sequence[float], parts: Sequence[Array]) -> Array:
-    if len(parts) == 1 and weights[0] == 1:
-        return parts[0]
-    rows = min(map(len, parts))  # Any combination of controls is a control, even of unlike ones.
-    return np.sum([weight * part[:rows] for weight, part in zip(weights, parts, strict=True) if weight], axis=0)

@@ -23,9 +23,7 @@ def main() -> None:
         theirs, mine = (
             1e9 * seconds / (paths * days) for seconds in (timed(peer.leverageFunction)[1], harness.best_time(ours))
         )
-        print(
-            f"{paths:,} paths, {days} steps, ns each: QuantLib {theirs:.0f}, qlext {mine:.1f}; {theirs / mine:.1f}x"
-        )
+        print(f"{paths:,} paths, {days} steps, ns each: QuantLib {theirs:.0f}, qlext {mine:.1f}; {theirs / mine:.1f}x")
 
     paths = int(2**19 * scale)
     for parameters in MODELS:
