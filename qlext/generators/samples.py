@@ -7,7 +7,7 @@ from qlext.sampling.jit import Array
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Many paths. The last three arrays have the shape ``(paths, len(times))``.
+    """Many paths. The last three arrays have the shape ``(paths, len(times))``, with each time's column contiguous.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from qlext.payoffs.market import Market
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 
-_PILOT_SAMPLES = 2**12
+_PILOT_SAMPLES = 2**11
 _MARGIN = 1.5  # Standard errors added to a measured difference.
 _TRUSTED_RUNGS = 2  # How far past the last measured rung the bias is extrapolated.
 _WILD_SECOND_MOMENT = math.log(1e4)

@@ -124,13 +124,14 @@ def _most_terms(h: Array) -> int:
 
 
 def _ladder_of_terms(p: HestonParameters, fixings: Grid) -> Ladder:
-    """Double the terms of the Poisson gamma expansion at each rung. Its bias falls at least with their square."""
+    """Multiply the terms of the Poisson gamma expansion at each rung. Its bias falls at least with their square."""
     grid = fixings
     if len(fixings.steps) > 1:  # One long step among many short ones is cheaper to cut than to give many terms.
         candidates = (fixings.with_longest(fixings.steps.max() / 4**k) for k in range(5))
         grid = min(candidates, key=lambda each: len(each.steps) * (1 + _first_terms(p, each.steps)))
     most = _most_terms(grid.steps)
     terms = [min(_first_terms(p, grid.steps), most // 2)]
-    while (more := max(2 * terms[-1], 4)) <= most:
+    factor, ratio = (2, 0.3) if terms[0] else (4, 0.1)  # Over short steps, the first term is nearly the whole series.
+    while (more := max(factor * terms[-1], 1)) <= most:
         terms.append(more)
-    return Ladder(lambda level: (HestonDynamics(p, PoissonGammaExpansion(terms[level])), grid), len(terms) - 1, 0.3)
+    return Ladder(lambda level: (HestonDynamics(p, PoissonGammaExpansion(terms[level])), grid), len(terms) - 1, ratio)

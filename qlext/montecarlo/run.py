@@ -20,7 +20,7 @@ from qlext.sampling.jit import TILE, Array
 
 # Work is counted in quadratic-exponential steps of about 5 ns.
 _BLOCK_WORK = 2**20
-_LEAST_WORK_FOR_A_THREAD = 2**17
+_LEAST_WORK_FOR_A_THREAD = 2**18
 _LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26
 _LARGEST_BLOCK = 2**15
 _BLOCK_NUMBERS = 2**19

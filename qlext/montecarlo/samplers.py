@@ -15,7 +15,7 @@ MAX_SAMPLES = MAX_POINTS
 #: Sobol's points need a block's normals for all steps at once, so memory limits the steps.
 MAX_TABLE_STEPS = 50_000
 _MOST_STEPS_BY_DEFAULT = 5_000
-_TABLE_NORMALS = 48  # More slots than the leading ones get Sobol points while they fit in this.
+_TABLE_NORMALS = 24  # More slots than the leading ones get Sobol points while they fit in this.
 
 
 class Source:

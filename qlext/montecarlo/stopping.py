@@ -65,8 +65,8 @@ def converge(job: Job, target: Target, workers: Workers) -> Run:
                 f"max number of samples ({most}) reached, while error ({error:g}) is still above tolerance"
                 f" ({target.tolerance:g}); raise maxSamples or loosen requiredTolerance"
             )
-        # Sobol points go on by whole powers of two, and overshoot less if the forecast is held back.
-        wanted = max(0.5 * needed, run.samples + 1) if job.replicated else max(1.05 * needed, 1.1 * run.samples)
+        # Sobol points go on to three or four times a power of two. They overshoot less if the forecast is held back.
+        wanted = max(0.7 * needed, run.samples + 1) if job.replicated else max(1.05 * needed, 1.1 * run.samples)
         run.extend(min(_rounded(job, min(wanted, 64 * run.samples)), most))
     return run
 
@@ -77,7 +77,8 @@ def _all_alike(run: Run, most: int) -> bool:
 
 
 def _rounded(job: Job, samples: float) -> int:
-    return 1 << math.ceil(math.log2(samples)) if job.replicated else math.ceil(samples / TILE) * TILE
+    unit = max(1 << math.ceil(math.log2(samples)) >> 2, TILE) if job.replicated else TILE
+    return math.ceil(samples / unit) * unit
 
 
 def _duration(seconds: float) -> str:

@@ -57,14 +57,15 @@ class Tally(NamedTuple):
             raise Error("the simulation overflowed; the parameters are too extreme for this scheme and these steps")
         spread = np.sqrt(self.products[np.arange(width, len(means)), np.arange(1, self.products.shape[1])] / self.paths)
         usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
-        slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)
-        if replicated and self.paths > REPLICATES:
+        if not replicated or self.paths <= REPLICATES:
+            slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)
+        else:
             counts = self.paths // REPLICATES + (np.arange(REPLICATES) < self.paths % REPLICATES)
             centred = self.sums / counts - means[:, None]
-            best, errors, leverage = _regress(_products(centred, width), REPLICATES, means[width:], usable)
-            if leverage < _BIASED_CONTROLS:
-                slopes = best
-            else:  # A scheme's bias in a control would be multiplied by the noise of slopes from so few replicates.
+            slopes, errors, leverage = _regress(_products(centred, width), REPLICATES, means[width:], usable)
+            # A scheme's bias in a control would be multiplied by the noise of slopes from so few replicates.
+            if leverage > _BIASED_CONTROLS:
+                slopes, _, _ = _regress(self.products, self.paths, means[width:], usable)
                 residuals = centred[:width] - slopes @ centred[width:]
                 errors = residuals.std(axis=1, ddof=1) / np.sqrt(REPLICATES)
         return means[:width] - slopes @ means[width:], errors

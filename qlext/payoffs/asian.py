@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -98,18 +99,12 @@ class _ArithmeticPricer(PathPricer):
         self._amounts = weights * np.exp(scene.market.log_forward(scene.times))
         self._mean = past + self._amounts.sum()
         self._shares = self._amounts / (self._amounts.sum() or 1.0)
-        self._geometric: tuple[Black, float, float, float] | None = None
+        self._geometric = None
         if scene.controlled and scene.heston is not None and self._shares[1:].any():
-            self._set_geometric_control(scene.heston, (terms.payoff.strike - past) / self._amounts.sum())
+            moneyness = (terms.payoff.strike - past) / self._amounts.sum()
+            self._geometric = _geometric_control(scene.heston, tuple(scene.times), tuple(self._shares), moneyness)
         if terms.payoff.unbounded and not scene.parity:
             self.exposure = terms.fixings.max(initial=0.0)
-
-    def _set_geometric_control(self, p: HestonParameters, moneyness: float) -> None:
-        law = GeometricAverage(p, self._scene.times, self._shares)
-        if moneyness > 0 and abs(math.log(moneyness)) < _FARTHEST_CONTROL * law.deviation > 1e-4:
-            strike, blur = moneyness * law.mean, _BLUR * law.deviation
-            if (put := law.blurred_put(strike, blur)) is not None:
-                self._geometric = Black([Striked.plain(-1.0, strike)], 0.0, 1.0), blur**2, put, law.mean
 
     def observe(self, state: Array, segment: Segment) -> None:
         _add_gains(self._amounts[segment.span], segment.log_spot[1:], state[0])
@@ -131,6 +126,19 @@ class _ArithmeticPricer(PathPricer):
             if self._scene.spot_controls:
                 samples.append(growth + (1.0 - mean))
         return np.array(samples)
+
+
+@lru_cache(maxsize=4)  # A pilot and the run that follows it ask for the same one.
+def _geometric_control(
+    p: HestonParameters, times: tuple[float, ...], shares: tuple[float, ...], moneyness: float
+) -> tuple[Black, float, float, float] | None:
+    """A blurred put on the geometric average, the blur's variance, the put's mean and the average's; if worthwhile."""
+    law = GeometricAverage(p, np.array(times), np.array(shares))
+    if moneyness <= 0 or law.deviation < 1e-5 or abs(math.log(moneyness)) > _FARTHEST_CONTROL * law.deviation:
+        return None
+    strike, blur = moneyness * law.mean, _BLUR * law.deviation
+    put = law.blurred_put(strike, blur)
+    return None if put is None else (Black([Striked.plain(-1.0, strike)], 0.0, 1.0), blur**2, put, law.mean)
 
 
 @kernel

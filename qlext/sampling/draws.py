@@ -15,14 +15,15 @@ from qlext.sampling.maths import (
     is_central,
     log,
     normal_cdf,
+    short_unit_interval,
     smaller,
     tail_inverse_normal,
     unit_interval,
 )
 from qlext.sampling.packing import gather, pack, scatter, whole_vectors
-from qlext.sampling.philox import philox
+from qlext.sampling.philox import philox, philox_twice
 
-_HALF = TILE // 2
+_HALF, _QUARTER = TILE // 2, TILE // 4
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 _SPARE_SLOTS = 2**16  # Slots are below this; their multiples of it address the spare draws.
@@ -64,9 +65,10 @@ def spare_pair(draws: Draws, slot: int, attempt: int, lane: int) -> tuple[float,
 @kernel
 def pseudo_uniforms(key: int, path: int, step: int, slot: int, out: Array) -> None:
     """Fill a tile with pseudorandom uniforms."""
-    for i in range(_HALF):
-        a, b = philox(key, path + i, step, slot)
+    for i in range(_QUARTER):
+        a, b, c, d = philox_twice(key, path + i, path + _QUARTER + i, step, slot)
         out[i], out[_HALF + i] = unit_interval(a), unit_interval(b)
+        out[_QUARTER + i], out[_HALF + _QUARTER + i] = unit_interval(c), unit_interval(d)
 
 
 @kernel
@@ -152,8 +154,16 @@ def uniforms(draws: Draws, slot: int, out: Array) -> None:
 
 @kernel
 def spare_uniforms(draws: Draws, slot: int, out: Array) -> None:
-    """Fill a tile with pseudorandom uniforms, for the first accept-or-reject decision about a slot's variate."""
-    pseudo_uniforms(draws.key, draws.first + draws.column, draws.step * draws.merge, slot + _SPARE_SLOTS // 2, out)
+    """Fill a tile with pseudorandom uniforms, for the first accept-or-reject decision about a slot's variate.
+
+    They have 32 bits, which is plenty for that.
+    """
+    path, step, spare, size = draws.first + draws.column, draws.step * draws.merge, slot + _SPARE_SLOTS // 2, TILE // 8
+    for i in range(size):
+        words = philox_twice(draws.key, path + i, path + size + i, step, spare)
+        for k in range(4):
+            out[2 * k * size + i] = short_unit_interval(words[k])
+            out[(2 * k + 1) * size + i] = short_unit_interval(words[k] >> np.uint64(32))
 
 
 @kernel

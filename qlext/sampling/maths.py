@@ -124,3 +124,9 @@ def inverse_normal(u: float) -> float:
 def unit_interval(bits: np.uint64) -> float:
     """The low 52 bits as a number strictly between 0 and 1, symmetric about a half."""
     return from_bits((bits & _MANTISSA) | _ONE) - (1.0 - 2.0**-53)
+
+
+@lanewise
+def short_unit_interval(bits: np.uint64) -> float:
+    """The same from the low 32 bits."""
+    return unit_interval((bits << np.uint64(20)) | np.uint64(1 << 19))

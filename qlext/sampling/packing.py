@@ -15,9 +15,10 @@ def pack(marks: Array, lane: Lanes) -> int:
     for i in range(TILE):
         lane[count] = i
         count += to_bits(marks[i]) >> np.uint64(63)
-    for j in range(np.int64(count), whole_vectors(np.int64(count))):
+    found = int(np.int64(count))
+    for j in range(found, whole_vectors(found)):
         lane[j] = 0
-    return np.int64(count)  # type: ignore[return-value]
+    return found
 
 
 @lanewise

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from qlext.sampling.draws import pseudo_normals, to_normals
 from qlext.sampling.jit import TILE, Array, Integers, index_lanes, kernel, lanewise
-from qlext.sampling.maths import unit_interval
+from qlext.sampling.maths import short_unit_interval
 from qlext.sampling.philox import philox
 
 REPLICATES = 32
@@ -75,7 +75,7 @@ def sobol_uniforms(direction: Words, key: int, dimension: int, path: int, out: A
         row = out[offset * REPLICATES :]
         for r in range(REPLICATES):
             word = _scramble(point, np.uint32(seeds[r]), np.uint32((seeds[r] >> np.uint64(32)) | np.uint64(1)))
-            row[r] = unit_interval((np.uint64(word) << np.uint64(20)) | np.uint64(1 << 19))
+            row[r] = short_unit_interval(np.uint64(word))
 
 
 @dataclass(frozen=True)

@@ -80,41 +80,55 @@ def _poisson_quantile(rate: float, level: float, guess: float) -> float:
 
 
 @kernel
-def poissons(draws: Draws, slot: int, rate: Array, out: Array) -> None:
-    """Poisson variates by inversion, at a cost that does not grow with the rate.
+def _expand(rates: Array, levels: Array, marks: Array, out: Array) -> None:
+    """The quantiles for the marked paths, whose levels become zero; but one that comes out small is left to counting.
 
-    Large rates use the expansion and error bound of Giles (2016), "Algorithm 955: approximation of the inverse
-    Poisson cumulative distribution function", ACM TOMS 42. Counts are floats, since rates reach 1e16.
+    It uses the expansion and error bound of Giles (2016), "Algorithm 955: approximation of the inverse Poisson
+    cumulative distribution function", ACM TOMS 42.
     """
-    level, z, doubt = lanes(), lanes(), lanes()
+    lane, rate, level, z, doubt = index_lanes(), lanes(), lanes(), lanes(), lanes()
+    count = pack(marks, lane)
+    gather(rates, lane, count, rate)
+    gather(levels, lane, count, level)
+    for j in range(whole_vectors(count)):
+        z[j] = level[j]
+    if count > TILE // 4:
+        for j in range(whole_vectors(count), TILE):
+            z[j] = 0.5
+        to_normals(z)
+    else:
+        for j in range(whole_vectors(count)):
+            z[j] = inverse_normal(z[j])
+    for j in range(whole_vectors(count)):
+        w, w2 = z[j], z[j] * z[j]
+        inverse_root = 1.0 / math.sqrt(rate[j])
+        x = rate[j] + rate[j] * inverse_root * w + (1 / 3 + w2 * (1 / 6))
+        x -= w * (1 / 36 + w2 * (1 / 72)) * inverse_root
+        bound = (1 / 40 + w2 * (1 / 80 + w2 * (1 / 160))) * inverse_root * inverse_root
+        unsure = (np.floor(x - bound) != np.floor(x + bound)) | (w2 > 9.0 + 0.25 * rate[j])
+        z[j], doubt[j] = np.floor(x), select(unsure & (rate[j] < _EXACT_EXPANSION_RATE), 1.0, 0.0)
+    for j in range(count):
+        if not z[j] < _SMALL_COUNT:
+            out[lane[j]] = _poisson_quantile(rate[j], level[j], z[j]) if doubt[j] > 0.0 else z[j]
+            levels[lane[j]] = 0.0
+
+
+@kernel
+def poissons(draws: Draws, slot: int, rate: Array, out: Array) -> None:
+    """Poisson variates by inversion, at a cost that does not grow with the rate. Rates reach 1e16, hence floats."""
+    level, marks = lanes(), lanes()
     uniforms(draws, slot, level)
     large = 0
     for i in range(TILE):
-        z[i], out[i] = level[i], 0.0
+        marks[i], out[i] = _SMALL_RATE - rate[i], 0.0
         large += rate[i] > _SMALL_RATE
-    small = TILE
+    left = TILE
     if large > 0:
-        to_normals(z)
-        small = doubtful = 0
+        _expand(rate, level, marks, out)
+        left = 0
         for i in range(TILE):
-            w, w2 = z[i], z[i] * z[i]
-            inverse_root = 1.0 / math.sqrt(larger(rate[i], _SMALL_RATE))
-            x = rate[i] + rate[i] * inverse_root * w + (1 / 3 + w2 * (1 / 6))
-            x -= w * (1 / 36 + w2 * (1 / 72)) * inverse_root
-            bound = (1 / 40 + w2 * (1 / 80 + w2 * (1 / 160))) * inverse_root * inverse_root
-            counted = (rate[i] <= _SMALL_RATE) | (x < _SMALL_COUNT)
-            unsure = (np.floor(x - bound) != np.floor(x + bound)) | (w2 > 9.0 + 0.25 * rate[i])
-            unsure &= (rate[i] < _EXACT_EXPANSION_RATE) & (not counted)
-            out[i] = select(counted, 0.0, np.floor(x))
-            doubt[i] = select(unsure, level[i], 0.0)
-            level[i] = select(counted, level[i], 0.0)
-            small += counted
-            doubtful += unsure
-        if doubtful > 0:
-            for i in range(TILE):
-                if doubt[i] > 0.0:
-                    out[i] = _poisson_quantile(rate[i], doubt[i], out[i])
-    if small > 0:
+            left += level[i] > 0.0
+    if left > 0:
         _count_from_zero(rate, level, out)
 
 

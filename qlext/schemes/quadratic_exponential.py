@@ -8,12 +8,14 @@ import numpy as np
 
 from qlext.errors import flag, real
 from qlext.sampling.draws import Draws, normals
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, template
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, polynomial, select, template
 from qlext.sampling.maths import larger, log, normal_cdf, smaller
 from qlext.sampling.packing import gather, pack, scatter, whole_vectors
 from qlext.schemes.base import Leg, Stepper, Tile, per_step, sweep
 from qlext.schemes.limits import ShortStepScheme
 from qlext.schemes.parameters import HestonParameters, decayed_time
+
+_SERIES_RADIUS, _LOG1P = 0.05, tuple((-1) ** k / (k + 1) for k in range(11))
 
 
 @dataclass(frozen=True)
@@ -129,17 +131,22 @@ def _step(c: Any, draws: Draws, tile: Tile) -> None:
     if marked > 0:
         _leave_zero(marks, z, mean, square, change)
 
-    if c.corrected > 0:  # Take away log E[exp(slope * change)], which is linear + weight * log(argument).
-        weight, argument = marks, z
+    if c.corrected > 0:  # Take away log E[exp(slope * change)], which is linear + weight * log1p(x).
+        weight, x, far = marks, z, 0
         for i in range(TILE):
             m, s2, w = mean[i], square[i], 1.0 - 2.0 * slope * a[i]
             exponential = s2 > critical * m * m
             ratio = 2.0 * slope * select(exponential, m * m, centre[i])
             ratio /= select(exponential, 2.0 * m - slope * (m * m + s2), w)
             linear[i] = slope * select(exponential, -m, a[i] * (ratio - 1.0))
-            weight[i], argument[i] = select(exponential, 1.0, -0.5), select(exponential, 1.0 + ratio, w)
-        for i in range(TILE):
-            linear[i] = -(linear[i] + weight[i] * log(argument[i]))
+            weight[i], x[i] = select(exponential, 1.0, -0.5), select(exponential, ratio, -2.0 * slope * a[i])
+            far += abs(x[i]) > _SERIES_RADIUS
+        if far > 0:
+            for i in range(TILE):
+                linear[i] = -(linear[i] + weight[i] * log(1.0 + x[i]))
+        else:
+            for i in range(TILE):
+                linear[i] = -(linear[i] + weight[i] * x[i] * polynomial(x[i], _LOG1P))
     else:
         drift, drift_slope = c.drift, c.drift_slope
         for i in range(TILE):

@@ -1,5 +1,7 @@
 """Time to the same standard error against QuantLib's Monte Carlo engines with their controls; and a book's time."""
 
+import statistics
+
 import harness
 
 import QuantLib as ql
@@ -21,11 +23,13 @@ def main() -> None:
             npv, option, peer(process, "pr", timeSteps=24, requiredSamples=paths, seed=1, controlVariate=True)
         )
         error = option.errorEstimate()
-        mine = harness.best_time(npv, option, qlext.MCHestonEngine(process, requiredTolerance=error, seed=1))
-        print(
-            f"{name}: QuantLib {theirs:.4f} ({error:.4f}) in {seconds:.2f} s;"
-            f" qlext {option.NPV():.4f} ({option.errorEstimate():.4f}) in {mine:.4f} s; {seconds / mine:.0f}x"
-        )
+        print(f"{name}: QuantLib {theirs:.4f} ({error:.4f}) in {seconds:.2f} s")
+        for label, steps in (("the same steps", 24), ("the bias bounded too", None)):
+            engines = [qlext.MCHestonEngine(process, None, steps, requiredTolerance=error, seed=s) for s in range(1, 6)]
+            mine = statistics.median(timed(npv, option, engine)[1] for engine in engines)
+            print(
+                f"  {label}: {option.NPV():.4f} ({option.errorEstimate():.4f}) in {mine:.4f} s; {seconds / mine:.0f}x"
+            )
 
     book = [call(strike, 1) for strike in range(50, 150)]
     for steps in (None, 100):
