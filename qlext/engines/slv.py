@@ -6,6 +6,7 @@ from typing import Any
 
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.given_leverage import slv_model
+from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo.accuracy import Ladder
 from qlext.montecarlo.planning import fixing_grid, ladder_of_steps, scheme_for
 from qlext.payoffs.base import Payoff
@@ -54,6 +55,8 @@ class MCHestonSLVEngine(MonteCarloEngine):
         grid = given or fixings.with_nodes(dynamics.leverage.grid.times)
         scheme = scheme_for(dynamics.parameters, grid.steps, self._stepping.scheme or dynamics.scheme)
         dynamics = replace(dynamics, scheme=scheme)
-        if given or self._target.tolerance is None or dynamics.leverage.frozen or fixings.maturity == 0:
+        # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.
+        trusted = isinstance(self._model, HestonSLVModel) and self._target.tolerance is None
+        if given or trusted or dynamics.leverage.frozen or fixings.maturity == 0:
             return Ladder.fixed(dynamics, grid)
         return ladder_of_steps(dynamics, grid)

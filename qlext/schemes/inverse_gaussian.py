@@ -16,7 +16,7 @@ from qlext.schemes.transition import TRANSITION_SLOTS, bessel_argument, next_var
 class InverseGaussian(Scheme):
     """The exact next variance, and an inverse Gaussian integral with the true mean and variance given both ends.
 
-    Its bias is small for steps of a year and negligible for quarterly ones. Only shorter steps reduce it.
+    Its bias is far below a trapezoid's on the same steps, but only shorter steps reduce it, and not steadily.
 
     References
     ----------

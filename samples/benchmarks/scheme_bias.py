@@ -31,7 +31,7 @@ def series(case: Case) -> Iterator[tuple[str, list[tuple[qlext.Scheme, int]]]]:
 def main() -> None:
     options = harness.arguments(__doc__, figures=True)
     paths = int(2**20 * options.scale)
-    figure, axes = new_figure(1, 2, (12, 5), sharey=True)
+    figure, axes = new_figure(1, 2, (12, 5), sharex=True, sharey=True)
     for ax, name in zip(axes, ("A1", "B1"), strict=True):
         case = CASES[name]
         for label, settings in series(case):

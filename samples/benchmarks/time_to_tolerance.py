@@ -16,8 +16,11 @@ Pricer = Callable[[Case, float, int], float]
 
 
 def quantlib(traits: str, case: Case, paths: float, seed: int) -> float:
+    paths = (
+        int(paths * (0.5 + seed / 5)) + 2
+    )  # QuantLib's Sobol points hardly depend on the seed, so vary their number.
     engine = ql.MCEuropeanHestonEngine(
-        case.process(), traits, timeStepsPerYear=STEPS_A_YEAR, requiredSamples=int(paths), seed=seed
+        case.process(), traits, timeStepsPerYear=STEPS_A_YEAR, requiredSamples=paths, seed=seed
     )
     return npv(case.option(), engine)
 
@@ -55,7 +58,7 @@ def main() -> None:
     sizes = [max(options.scale * 4**k, 2) for k in range(4, 10)]
     curves: dict[str, tuple[Pricer, list[float], int]] = {
         "QuantLib, pseudorandom": (partial(quantlib, "pr"), sizes[:4], 4),
-        "QuantLib, Sobol (one run)": (partial(quantlib, "ld"), sizes[:5], 1),
+        "QuantLib, Sobol": (partial(quantlib, "ld"), sizes[:5], 4),
         "qlext, by tolerance": (ours, [x / options.scale**0.5 for x in (0.03, 0.01, 0.003)], 8),
     }
     if harness.has_pyfeng():
