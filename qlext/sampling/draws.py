@@ -20,7 +20,7 @@ from qlext.sampling.maths import (
     tail_inverse_normal,
     unit_interval,
 )
-from qlext.sampling.packing import gather, pack, scatter, whole_vectors
+from qlext.sampling.packing import scatter, whole_vectors
 from qlext.sampling.philox import philox, philox_twice
 
 _HALF, _QUARTER = TILE // 2, TILE // 4
@@ -50,7 +50,7 @@ class Draws(NamedTuple):
 
 @lanewise
 def at(draws: Draws, step: int, column: int) -> Draws:
-    """The same source at another step and tile. For kernels only: it does not count its reference to the table."""
+    """The same source at another step and tile."""
     return Draws(draws.key, draws.first, draws.table, draws.sign, draws.merge, step, column)
 
 
@@ -89,14 +89,14 @@ def pseudo_normals(key: int, path: int, step: int, slot: int, out: Array) -> Non
 
 
 @kernel
-def to_normals(values: Array) -> None:
-    """Turn a tile of uniforms into normals, in place."""
+def to_normals(values: Array, size: int) -> None:
+    """Turn the first ``size`` of a tile of uniforms into normals, in place. The next few may be overwritten."""
     lane, tails = index_lanes(), lanes()
-    for i in range(TILE):
-        tails[i] = select(is_central(values[i]), 1.0, -1.0)
-    count = pack(tails, lane)
-    gather(values, lane, count, tails)
-    for i in range(TILE):
+    count = 0
+    for i in range(size):
+        tails[np.uint64(count)], lane[np.uint64(count)] = values[i], i
+        count += not is_central(values[i])
+    for i in range(whole_vectors(size)):
         values[i] = central_inverse_normal(values[i])
     for j in range(whole_vectors(count)):
         tails[j] = tail_inverse_normal(tails[j])
@@ -123,7 +123,7 @@ def _merged_normals(draws: Draws, slot: int, by_inversion: bool, out: Array) -> 
             source = draws.table[step, slot, draws.column :]
         elif by_inversion:
             pseudo_uniforms(draws.key, draws.first + draws.column, step, slot, fine)
-            to_normals(fine)
+            to_normals(fine, TILE)
         else:
             pseudo_normals(draws.key, draws.first + draws.column, step, slot, fine)
         for i in range(TILE):

@@ -67,8 +67,8 @@ def kernel(function: _Function) -> _Function:
 
 
 def lanewise(function: _Function) -> _Function:
-    """Compile a function of one path, to be inlined into the loops that call it."""
-    return _compile(function, forceinline=True)
+    """Compile a function of one path, to be inlined into the loops that call it. Python must not call it."""
+    return _compile(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def template(function: _Function) -> _Function:

@@ -133,7 +133,7 @@ def _fill(
             after = table[splits[rank - 1, 1] if rank > 0 else 0, slot, column:]
             if dimension < len(direction):
                 sobol_uniforms(direction[dimension], key, dimension, first + column, after)
-                to_normals(after)
+                to_normals(after, TILE)
             else:
                 pseudo_normals(key, first + column, rank, factor + 1, after)
             if rank > 0:

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from qlext.sampling.draws import Draws, normals, spare_pair, spare_uniforms, to_normals, uniforms
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select
-from qlext.sampling.maths import TINY, exp, inverse_normal, larger, log, smaller
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, template
+from qlext.sampling.maths import TINY, exp, larger, log, smaller
 from qlext.sampling.packing import gather, pack, whole_vectors
 
 #: How many slots ``gammas`` takes. The others take one.
@@ -20,7 +20,7 @@ _SMALL_COUNT = 12.0
 _EXACT_EXPANSION_RATE = 1e7  # Past it, the expansion misses the quantile, by one, less than once in 1e8.
 
 
-@kernel
+@template
 def _count_from_zero(rate: Array, level: Array, out: Array) -> None:
     """Add to ``out`` the Poisson quantiles of ``level``, which is used up. A level of zero adds nothing."""
     term = lanes()
@@ -79,7 +79,7 @@ def _poisson_quantile(rate: float, level: float, guess: float) -> float:
     return k
 
 
-@kernel
+@template
 def _expand(rates: Array, levels: Array, marks: Array, out: Array) -> None:
     """The quantiles for the marked paths, whose levels become zero; but one that comes out small is left to counting.
 
@@ -90,15 +90,9 @@ def _expand(rates: Array, levels: Array, marks: Array, out: Array) -> None:
     count = pack(marks, lane)
     gather(rates, lane, count, rate)
     gather(levels, lane, count, level)
-    for j in range(whole_vectors(count)):
+    for j in range(count):
         z[j] = level[j]
-    if count > TILE // 4:
-        for j in range(whole_vectors(count), TILE):
-            z[j] = 0.5
-        to_normals(z)
-    else:
-        for j in range(whole_vectors(count)):
-            z[j] = inverse_normal(z[j])
+    to_normals(z, count)
     for j in range(whole_vectors(count)):
         w, w2 = z[j], z[j] * z[j]
         inverse_root = 1.0 / math.sqrt(rate[j])
@@ -137,7 +131,7 @@ def _gamma_offset(shape: float) -> float:
     return select(shape < 1.0, shape + 2 / 3, shape - 1 / 3)
 
 
-@kernel
+@template
 def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out: Array) -> None:
     """Finish the paths marked by a negative ``out``, packed side by side so that this too vectorises."""
     lane, d, value = index_lanes(), lanes(), lanes()
@@ -152,8 +146,7 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
         if attempt > 0:
             for j in range(padded):
                 z[j], u[j] = spare_pair(draws, slot, attempt, int(np.int64(lane[j])))
-            for j in range(padded):
-                z[j] = inverse_normal(z[j])
+            to_normals(z, padded)
         for j in range(padded):
             base = 1.0 + z[j] / math.sqrt(9.0 * d[j])
             cube = base * base * base
@@ -168,7 +161,7 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
         attempt += 1
 
 
-@kernel
+@template
 def _lower_shapes(draws: Draws, slot: int, shape: Array, out: Array) -> None:
     """Where the shape is below one, ``out`` has a variate of one more. A power of a uniform takes that one away."""
     lane, u, factor, packed_shape = index_lanes(), lanes(), lanes(), lanes()
@@ -211,7 +204,7 @@ def gammas(draws: Draws, slot: int, shape: Array, out: Array) -> None:
         _lower_shapes(draws, slot + 1, shape, out)
 
 
-@kernel
+@template
 def matched_gammas(draws: Draws, slot: int, mean: Array, variance: Array, out: Array) -> None:
     """Gamma variates with the given means and variances. Takes ``GAMMA_SLOTS`` slots."""
     shape = lanes()

@@ -123,7 +123,7 @@ def _condition(design: _Design, words: Words, key: int, first: int, points: Arra
     for column in range(0, b.shape[2], TILE):
         for dimension in range(len(points)):
             sobol_uniforms(words[dimension], key, dimension, first + column, points[dimension])
-            to_normals(points[dimension])
+            to_normals(points[dimension], TILE)
         for stretch in range(len(design.mixing)):
             _mix(design.mixing[stretch, _NORM], points, scale)
             _mix(design.mixing[stretch, _ALONG_W], points, along_w)

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from scipy import special
@@ -6,6 +7,11 @@ from qlext.sampling import maths
 
 RNG = np.random.default_rng(1)
 SMALL = 10.0 ** RNG.uniform(-300, -1, 2000)
+
+
+def apply(function, points):
+    """Run a lanewise function in a compiled loop, as the kernels do."""
+    return numba.njit(lambda xs: np.array([function(x) for x in xs]))(np.array(points, float))
 
 
 @pytest.mark.parametrize(
@@ -19,15 +25,15 @@ SMALL = 10.0 ** RNG.uniform(-300, -1, 2000)
     ],
 )
 def test_matches_scipy(ours, reference, points, tolerance):
-    np.testing.assert_allclose([ours(x) for x in points], reference(points), rtol=tolerance)
+    np.testing.assert_allclose(apply(ours, points), reference(points), rtol=tolerance)
 
 
 @pytest.mark.parametrize("function", [maths.exp, maths.log, maths.normal_cdf, maths.inverse_normal])
 def test_nan_is_passed_on(function):
-    assert np.isnan(function(np.nan))
+    assert np.isnan(apply(function, [np.nan])).all()
 
 
 def test_limits():
-    assert [maths.exp(x) for x in (-np.inf, -1e4, 1e4, np.inf)] == [0, 0, np.inf, np.inf]
-    assert [maths.normal_cdf(x) for x in (-np.inf, -1e200, 1e200, np.inf)] == [0, 0, 1, 1]
-    assert np.isnan(maths.log(-1.0))
+    assert apply(maths.exp, [-np.inf, -1e4, 1e4, np.inf]).tolist() == [0, 0, np.inf, np.inf]
+    assert apply(maths.normal_cdf, [-np.inf, -1e200, 1e200, np.inf]).tolist() == [0, 0, 1, 1]
+    assert np.isnan(apply(maths.log, [-1.0])).all()

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -19,8 +20,9 @@ def sample(function, *parameters, tiles=800, **address):
 
 
 def test_philox_gives_the_published_answers():
-    assert philox(0, 0, 0, 0) == (0xE169C58D_6627E8D5, 0x9B00DBD8_BC57AC4C)
-    assert philox(-1, -1, -1, -1) == (0x41C83B0E_408F276D, 0x6D5451FD_A20BC7C6)
+    bits = numba.njit(lambda word: philox(word, word, word, word))
+    assert bits(0) == (0xE169C58D_6627E8D5, 0x9B00DBD8_BC57AC4C)
+    assert bits(-1) == (0x41C83B0E_408F276D, 0x6D5451FD_A20BC7C6)
 
 
 @pytest.mark.parametrize("merge", [1, 3])
