@@ -3,7 +3,7 @@
 Both shocks arrive as for every model: B drives the variance, and C is the rest of the spot's. The paper's pair is
 ``Z = rho B + sqrt(1 - rho**2) C`` and ``W = sqrt(1 - rho**2) B - rho C``, and the same formulas turn it back.
 
-Merener and Vicchi (2015), "Efficient Monte Carlo for discrete variance contracts", Journal of Computational Finance 18.
+Merener and Vicchi (2015), "Efficient Monte Carlo for discrete variance contracts", J. of Computational Finance 18.
 """
 
 import math
