@@ -35,7 +35,7 @@ def main() -> None:
             f" {scores[-1]:9.1f} {ours.samples:8} {1e3 * seconds:6.1f}"
         )
     rms = (sum(score**2 for score in scores) / len(scores)) ** 0.5
-    print(f"\nGap over error estimate: RMS {rms:.2f}, largest {max(map(abs, scores)):.1f}")
+    print(f"\nGap over error estimate: RMS {rms:.2f}, largest {max(map(abs, scores)):.1f}; all share one seed")
     print(f"AnalyticHestonEngine {formula_time:.3f} s; MCHestonEngine {engine_time:.3f} s")
 
 

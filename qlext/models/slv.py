@@ -27,7 +27,7 @@ from qlext.slv.calibration import Calibration, Method
 from qlext.slv.dynamics import SLVDynamics
 from qlext.slv.leverage import node_offsets
 from qlext.slv.steps import default_steps_a_year, graded_grid, refined
-from qlext.slv.surfaces import Surface
+from qlext.slv.surfaces import Surface, warn_once
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_local_vol
@@ -240,16 +240,17 @@ class HestonSLVModel:
         grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
         scheme, market = scheme_for(p, grid.steps, self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
+        too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
             rough = Calibration(p, self._surface(end, self._strict), grid, market, pilot, progress_bar.silent)
-            grid = refined(grid, rough.stiffness())
+            grid, too_steep = refined(grid, rough.stiffness())
         paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
         surface, how = self._surface(end, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            leverage = Calibration(p, surface, grid, market, how, report).leverage
-        surface.report()
-        return _Calibrated(SLVDynamics(p, scheme, leverage), market)
+            calibration = Calibration(p, surface, grid, market, how, report)
+        warn_once(surface.complaint(), too_steep, calibration.complaint())
+        return _Calibrated(SLVDynamics(p, scheme, calibration.leverage), market)
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]

@@ -26,6 +26,8 @@ from qlext.slv.surfaces import Surface, widths
 _BINS_TABLE_CELLS = 512
 _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
 _LARGEST_TREND = 0.1
+_LARGEST_DRIFT, _LEAST_REACHED = 0.002, 0.75
+_NOT_CALIBRATED = "the particles did not calibrate: {}; take more steps and paths, or lower mixingFactor"
 _SMALLEST_SHARE = 1e-3  # Of the mean variance.
 
 
@@ -59,7 +61,20 @@ class Calibration:
         )
         self._times, self._spots = np.maximum(times, middles[0]).tolist(), self.leverage.spots()
         walker, seed = SLVWalker(p, method.scheme, self.leverage, market), derive_key(method.seed, Stream.CALIBRATION)
-        self._run(Particles(walker, p.v0, method.paths, seed, values, widths(grid, variances, grid.times)), report)
+        particles = Particles(walker, p.v0, method.paths, seed, values, widths(grid, variances, grid.times))
+        self._run(particles, report)
+        growth = np.exp(np.minimum(particles.row(LOG_SPOT), 50.0))
+        self._drift, self._drift_noise = growth.mean() - 1, growth.std() / np.sqrt(len(growth))
+
+    def complaint(self) -> str | None:
+        """Why the particles plainly did not follow the local volatility, if they did not."""
+        if not abs(self._drift) <= 6 * self._drift_noise + _LARGEST_DRIFT:
+            return _NOT_CALIBRATED.format(f"their mean spot is off the forward by {self._drift:.2%}")
+        weights = self.leverage.values**2 * self.leverage.grid.steps[:, None]
+        reached, wanted = np.sum(weights * self._totals[:, 1]), np.sum(weights * self._estimates * self._totals[:, 0])
+        if not reached >= _LEAST_REACHED * wanted:
+            return _NOT_CALIBRATED.format(f"they had only {reached / wanted:.0%} of the local variance")
+        return None
 
     def stiffness(self) -> Array:
         """At each step, the rate at which ``log E[V | S] / 2`` diffuses along a path, weighted by its variance."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.errors import Error
 from qlext.montecarlo.dynamics import SEGMENT_NODES, Dynamics, Shocks, Walker
 from qlext.montecarlo.grid import Grid
 from qlext.payoffs.base import Segment
@@ -58,6 +59,8 @@ class SLVWalker(Walker):
         self.cost = 1.0
         if len(h):
             self.stepper = scheme._stepper(p, h, np.diff(market.log_forward(self.grid.times)))
+            if not self.stepper.conditional:
+                raise Error("under stochastic-local volatility the scheme steps the variance alone; use logSpot=True")
             self.slots, self.leading, self.cost = self.stepper.slots, self.stepper.leading, self.stepper.cost + 2
             decayed = decayed_time(p, h)
             self.coefficients = per_step(

@@ -29,7 +29,7 @@ class SmoothEstimator:
         from scipy.linalg.lapack import dpbsv
 
         below, total, fit = counts.cumsum(), sums.sum(), self._fit
-        if not total > 0:
+        if not total > 1e-200:
             return fit
         relative, tail = sums * (below[-1] / total), min(_FEWEST_IN_A_TAIL, 0.25 * below[-1])
         low, high = below.searchsorted((tail, below[-1] - tail))

@@ -1,11 +1,9 @@
 """Choosing the time steps of a stochastic-local volatility simulation."""
 
 import math
-import warnings
 
 import numpy as np
 
-from qlext.errors import AccuracyWarning
 from qlext.montecarlo.grid import Grid
 from qlext.sampling.jit import Array
 from qlext.schemes.limits import step_diffusion
@@ -15,7 +13,7 @@ _STEPS_A_YEAR, _FEWEST_STEPS = (120, 1000), 64
 _REVERSION, _DIFFUSION = 0.1, 0.5  # The most for kappa h, and for the variance's squared relative move in a step.
 _GROWTH, _FIRST_STEP = 1 / 8, 1 / 16
 _STIFFNESS = 0.003  # The most for the squared relative move of the leverage in a step.
-_MOST_ADDED_STEPS = 2500
+_MOST_ADDED_STEPS, _TOLERATED_EXCESS = 2500, 6
 
 
 def default_steps_a_year(p: HestonParameters, maturity: float) -> float:
@@ -32,16 +30,15 @@ def graded_grid(mandatory: Grid, steps_a_year: float) -> Grid:
     return mandatory.with_nodes(np.concatenate([first, early])).with_longest(step)
 
 
-def refined(grid: Grid, stiffness: Array) -> Grid:
-    """Cut the steps over which a path's leverage would change much, as it does when the variance is often near zero."""
+def refined(grid: Grid, stiffness: Array) -> tuple[Grid, str | None]:
+    """Cut the steps over which a path's leverage would change much; and complain if far more cuts are wanted."""
     window = np.ones(min(9, len(stiffness)))
     parts = np.convolve(stiffness, window, "same") / np.convolve(np.ones(len(stiffness)), window, "same")
     parts *= grid.steps / _STIFFNESS
-    if (excess := parts.sum() / (len(parts) + _MOST_ADDED_STEPS)) > 6:
-        warnings.warn(
-            f"the leverage is so steep that about {parts.sum():,.0f} time steps would be needed, as happens when the"
-            " Feller condition is badly violated; check fitReport(), and lower mixingFactor or give timeStepsPerYear",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return grid.split(np.ceil(parts / max(excess, 1.0) - 0.25))
+    excess = parts.sum() / (len(parts) + _MOST_ADDED_STEPS)
+    complaint = (
+        f"the leverage is so steep that it wants about {parts.sum():,.0f} time steps, as it is when the local"
+        " volatility is rough or the Feller condition badly violated; check fitReport(), and lower mixingFactor or"
+        " give timeStepsPerYear"
+    )
+    return grid.split(np.ceil(parts / max(excess, 1.0) - 0.25)), complaint if excess > _TOLERATED_EXCESS else None

@@ -49,10 +49,10 @@ class Surface:
             values[k] = self(float(times[k]), np.exp(log_forwards[k] + np.linspace(-0.2, 0.2, 41)))[20]
         return values
 
-    def report(self) -> None:
-        """Warn of the failures so far, or raise if they are most of the surface."""
+    def complaint(self) -> str | None:
+        """An account of the failures so far, if any. It raises if they are most of the surface."""
         if not self._failures:
-            return
+            return None
         spots = np.concatenate([spots for _, spots in self._failures])
         times = [time for time, _ in self._failures]
         message = (
@@ -61,12 +61,16 @@ class Surface:
         )
         if len(spots) > _MAX_FAILED_SHARE * self._points:
             raise Error(f"{message}. That is too many to fill; qlext.fitLocalVol gives a surface that never fails")
-        warnings.warn(
+        return (
             f"{message}. They were filled from their neighbours, so check the fit; strict=True raises instead, and"
-            " qlext.fitLocalVol gives a surface that never fails",
-            AccuracyWarning,
-            stacklevel=2,
+            " qlext.fitLocalVol gives a surface that never fails"
         )
+
+
+def warn_once(*complaints: str | None) -> None:
+    """One warning with all the complaints, if there are any."""
+    if any(complaints):
+        warnings.warn(". Also, ".join(filter(None, complaints)), AccuracyWarning, stacklevel=3)
 
 
 def widths(grid: Grid, variances: Array, times: Array) -> Array:
@@ -83,5 +87,5 @@ def tabulate(leverage: Surface, grid: Grid, market: Market, mean_integrals: Arra
     table = Leverage(grid, log_forwards, sizes, np.empty((len(times), len(node_offsets(_GIVEN_CELLS)))))
     for row, time, spots in zip(table.values, times.tolist(), table.spots(), strict=True):
         row[:] = leverage(time, spots)
-    leverage.report()
+    warn_once(leverage.complaint())
     return table

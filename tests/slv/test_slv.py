@@ -236,6 +236,13 @@ def test_threads_change_no_bit_and_mandatory_dates_are_nodes():
     assert 100 / 365 in one.grid.times
 
 
+@pytest.mark.filterwarnings("ignore:.*badly biased")
+def test_a_variance_that_cannot_carry_the_local_volatility_is_reported():
+    model = qlext.HestonSLVModel(skewed, heston((1e-10, 50, 1e-8, 5, 1)), TODAY + 1, **QUICK)
+    with pytest.warns(qlext.AccuracyWarning, match="did not calibrate"):
+        model.leverageFunction()
+
+
 def rough_surface():
     volatilities = ql.Matrix([[0.25, 0.25], [0.22, 0.22], [0.23, 0.23], [0.19, 0.19], [0.2, 0.2]])
     surface = ql.BlackVarianceSurface(
@@ -275,6 +282,7 @@ def test_failing_points_are_filled_with_one_warning_or_refused():
         ({"timeStepsPerYear": 10**5}, "limit"),
         ({"mixingFactor": -1}, "mixingFactor"),
         ({"estimator": "kernel"}, "estimator"),
+        ({"scheme": qlext.Euler(logSpot=False)}, "logSpot"),
     ],
 )
 def test_bad_input(options, cause):
