@@ -115,7 +115,10 @@ def calibrate_heston(sheet: Path | None) -> tuple[qlext.Quotes, ql.HestonModel]:
 
 def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 4.5), **options: Any) -> Any:
     """A Matplotlib figure that needs no screen, and its axes."""
-    from matplotlib.figure import Figure
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        sys.exit('error: the plots need Matplotlib: pip install ".[plot]"')
 
     figure = Figure(size, layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
