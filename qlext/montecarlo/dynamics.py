@@ -28,6 +28,10 @@ class Shocks(NamedTuple):
     spot: Draws
     payoff: Draws
 
+    def with_sign(self, sign: float) -> "Shocks":
+        """The same numbers, mirrored if ``sign`` is -1."""
+        return Shocks(*(draws._replace(sign=sign) for draws in self))
+
 
 class Walker(ABC):
     """A model, set up for one grid. Threads can share it."""

@@ -23,10 +23,8 @@ from qlext.schemes.poisson_gamma_expansion import PoissonGammaExpansion
 from qlext.schemes.quadratic_exponential import QuadraticExponential
 from qlext.schemes.transition import MAX_TERMS
 
-# The first rung of a ladder of steps has kappa h, the variance's relative move, and the steps' count within these.
-_REVERSION, _DIFFUSION, _FEWEST_STEPS, _MOST_STEPS = 0.5, 4.0, 16, 1024
-# Given steps go to the quadratic-exponential scheme only within these.
-_QE_REVERSION, _QE_DIFFUSION = 0.5, 4.0
+_REVERSION, _DIFFUSION = 0.5, 4.0  # A step is short if kappa h and the variance's relative move are within these.
+_FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On the first rung of a ladder of steps.
 _MOST_TERMS_A_PATH = 4096
 
 
@@ -71,7 +69,7 @@ def scheme_for(p: HestonParameters, h: Array, scheme: Scheme | None, smooth: boo
         return scheme or QuadraticExponential()
     if scheme is None:
         scheme = QuadraticExponential()
-        short = p.kappa * h.max() <= _QE_REVERSION and step_diffusion(p, h) <= _QE_DIFFUSION
+        short = p.kappa * h.max() <= _REVERSION and step_diffusion(p, h) <= _DIFFUSION
         if (short or smooth) and not _objection(scheme, p, h):
             return scheme
         terms, most = _first_terms(p, h), _most_terms(h)

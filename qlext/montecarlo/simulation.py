@@ -43,13 +43,10 @@ class Simulation:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def _spots(self) -> bool:
-        return not self.estimator.conditional or any(payoff.spots for payoff in self.payoffs)
-
-    @cached_property
     def walker(self) -> Walker:
         """The model on the grid."""
-        return self.dynamics.walker(self.grid, self.market, self._spots, self.estimator.conditional)
+        spots = any(payoff.spots for payoff in self.payoffs)
+        return self.dynamics.walker(self.grid, self.market, spots, self.estimator.conditional)
 
     @cached_property
     def source(self) -> Source:
@@ -92,7 +89,7 @@ class Simulation:
         """For each payoff, its rows of values and of controls."""
         samples = self._one_way(shocks, size)
         if self.estimator.antithetic:
-            mirrored = self._one_way(Shocks(*(draws._replace(sign=-1.0) for draws in shocks)), size)
+            mirrored = self._one_way(shocks.with_sign(-1.0), size)
             samples = [0.5 * (a + b) for a, b in zip(samples, mirrored, strict=True)]
         return samples
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics, Shocks
+from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.samplers import Sampler
+from qlext.montecarlo.tally import OVERFLOW
 from qlext.montecarlo.threads import in_order, pool
 from qlext.payoffs.market import Market
 from qlext.sampling.jit import TILE, Array, kernel
@@ -39,11 +40,11 @@ class PathStore:
 
     def _fill(self, start: int, first: int, sign: float, out: Array) -> None:
         skipped, column = max(first - start, 0), max(start - first, 0)
-        shocks = Shocks(*(draws._replace(sign=sign) for draws in self._source.shocks(start, self.block)))
+        shocks = self._source.shocks(start, self.block).with_sign(sign)
         for segment in self._walker.walk(shocks, self.block):
             rows = segment.log_spot, segment.variance, segment.integrated_variance
             if not _store(*rows, self._forwards, segment.first, skipped, column, out):
-                raise Error("the simulation overflowed; the parameters are too extreme for this scheme and these steps")
+                raise Error(OVERFLOW)
 
 
 @kernel

@@ -9,6 +9,7 @@ from qlext.errors import Error
 from qlext.sampling.jit import Array, kernel, lanes
 from qlext.sampling.sobol import REPLICATES
 
+OVERFLOW = "the simulation overflowed; the parameters are too extreme for this scheme and these steps"
 _FEWEST_FOR_CONTROLS = 8 * REPLICATES
 _SMALLEST_CONTROL = 1e-9  # A control that varies less is rounding noise.
 _BIASED_CONTROLS = 1.0  # The leverage past which their means are plainly not zero: some five standard errors.
@@ -54,7 +55,7 @@ class Tally(NamedTuple):
         """
         width, means = self.width, self.means
         if not (np.isfinite(self.sums).all() and np.isfinite(self.products).all()):
-            raise Error("the simulation overflowed; the parameters are too extreme for this scheme and these steps")
+            raise Error(OVERFLOW)
         spread = np.sqrt(self.products[np.arange(width, len(means)), np.arange(1, self.products.shape[1])] / self.paths)
         usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
         if not replicated or self.paths <= REPLICATES:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
 from qlext.payoffs.known_means import GeometricAverage
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, kernel
@@ -19,7 +19,7 @@ _FARTHEST_CONTROL = 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class _Asian(Payoff):
+class _Asian(ScheduledPayoff):
     payoff: Striked
     expiry: float
     #: The fixings to come; or, if ``continuous``, the start and the end of the averaging.
@@ -28,10 +28,6 @@ class _Asian(Payoff):
     #: How many fixings are past, and the sum of them or, for a geometric average, of their logs.
     past_count: int = 0
     past_sum: float = 0.0
-
-    @property
-    def fixings(self) -> Array:
-        return self.times
 
     def weights(self, scene: Scene) -> tuple[Array, float]:
         """The weight of each node in the average, and the past fixings' part of it."""

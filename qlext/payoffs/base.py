@@ -126,3 +126,13 @@ class Payoff(ABC):
     def spot_range(self) -> tuple[float, float]:
         """Between which values of today's spot the price is smooth."""
         return 0.0, math.inf
+
+
+class ScheduledPayoff(Payoff):
+    """A payoff whose fixings are its ``times``."""
+
+    times: Array
+
+    @property
+    def fixings(self) -> Array:
+        return self.times

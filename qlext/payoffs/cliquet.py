@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
 
@@ -13,7 +13,7 @@ _VALUE, _AT_ENDS, _AT_RESETS, _GROWTH, _MEAN, _NOISE = range(6)
 
 
 @dataclass(frozen=True, eq=False)
-class Cliquet(Payoff):
+class Cliquet(ScheduledPayoff):
     """At each of ``times`` but the first, pays an option struck at ``moneyness`` times the spot at the one before."""
 
     times: Array
@@ -21,10 +21,6 @@ class Cliquet(Payoff):
     moneyness: float
 
     spots: ClassVar[bool] = False
-
-    @property
-    def fixings(self) -> Array:
-        return self.times
 
     def pricer(self, scene: Scene) -> PathPricer:
         return _Pricer(self, scene)

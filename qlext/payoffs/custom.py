@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlext.errors import Error
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
 from qlext.sampling.jit import Array
 
 
@@ -45,17 +45,13 @@ class UserFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class PathFunction(Payoff):
+class PathFunction(ScheduledPayoff):
     """Any function of the spots at some times. Only one block of paths is stored."""
 
     function: UserFunction
     past: Array
     times: Array
     payment: float
-
-    @property
-    def fixings(self) -> Array:
-        return self.times
 
     def pricer(self, scene: Scene) -> PathPricer:
         return _Pricer(self, scene)

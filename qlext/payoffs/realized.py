@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from qlext.errors import Error
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.payoffs.base import PathPricer, Payoff, Scene, ScheduledPayoff, Segment
 from qlext.payoffs.custom import UserFunction
 from qlext.payoffs.known_means import squared_log_returns, squared_simple_returns
 from qlext.payoffs.market import Market
@@ -37,7 +37,7 @@ class Swap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RealizedVariance(Payoff):
+class RealizedVariance(ScheduledPayoff):
     """Pays a function of ``scale`` times the sum of the squared returns."""
 
     function: Swap | Striked | UserFunction
@@ -47,10 +47,6 @@ class RealizedVariance(Payoff):
     past: Array
     times: Array
     payment: float
-
-    @property
-    def fixings(self) -> Array:
-        return self.times
 
     def pricer(self, scene: Scene) -> PathPricer:
         return _RealizedPricer(self, scene)
