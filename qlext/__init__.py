@@ -15,10 +15,10 @@ from qlext.generators.samples import Paths
 from qlext.generators.slv import HestonSLVPathGenerator
 from qlext.instruments.path_dependent import PathDependentOption
 from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
+from qlext.marketdata.local_vol import fitLocalVol
+from qlext.marketdata.quotes import Quotes, readQuotes
 from qlext.models.fit_report import FitReport
-from qlext.models.local_vol import fitLocalVol
 from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
-from qlext.models.quotes import Quotes, readQuotes
 from qlext.models.slv import HestonSLVModel
 from qlext.schemes.almost_exact import AlmostExact
 from qlext.schemes.base import Scheme

@@ -1,1 +1,1 @@
-"""Models, processes and market quotes."""
+"""The public models and processes."""

@@ -10,8 +10,8 @@ import QuantLib as ql
 
 from qlext.arguments import checked_date, checked_dates, checked_scheme, checked_seed, checked_threads, listed
 from qlext.errors import Error, choice, count, flag, positive, real
+from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
-from qlext.models.quotes import Quotes
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.planning import scheme_for

@@ -1,1 +1,1 @@
-"""Calibration of local volatility and of the leverage function."""
+"""Calibration of the leverage function, and paths of stochastic-local volatility."""

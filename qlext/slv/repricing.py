@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qlext.localvol import black
+from qlext.localvol.dupire import ForwardEquation
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.simulation import Estimator, Job, Simulation
@@ -9,8 +11,6 @@ from qlext.payoffs.market import Market
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
-from qlext.slv import black
-from qlext.slv.dupire import ForwardEquation
 from qlext.slv.dynamics import SLVDynamics
 from qlext.slv.surfaces import Surface
 

@@ -7,8 +7,8 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, Error, real
-from qlext.models.quotes import Quotes, readQuotes
-from qlext.slv.dupire_fit import Fit, fit
+from qlext.localvol.dupire_fit import Fit, fit
+from qlext.marketdata.quotes import Quotes, readQuotes
 
 _MAX_QUOTES = 5_000
 _MAX_DEVIATION = 5.0

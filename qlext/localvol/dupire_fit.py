@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlext.slv import black
-from qlext.slv.dupire import ForwardEquation
-from qlext.slv.dupire_basis import Basis
+from qlext.localvol import black
+from qlext.localvol.dupire import ForwardEquation
+from qlext.localvol.dupire_basis import Basis
 
 _PENALTY = 1e-4  # the error in implied volatility that one unit of roughness is worth
 _VOLATILITY_RANGE = (0.1, 5.0)  # times the lowest and the highest quote

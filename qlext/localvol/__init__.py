@@ -1,0 +1,1 @@
+"""Dupire's equation, and the fit of a local volatility to quotes."""

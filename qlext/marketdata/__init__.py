@@ -1,0 +1,1 @@
+"""Market quotes, and the QuantLib objects that are fitted to them."""
