@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
 from qlext.errors import Error, positive, real
 from qlext.instruments.base import Contract
-from qlext.payoffs.asian import ArithmeticAsian, GeometricAsian
+from qlext.payoffs.asian import ArithmeticAsian, Average, AverageStrikeAsian, GeometricAsian
 from qlext.payoffs.barrier import Barrier
 from qlext.payoffs.base import Payoff
 from qlext.payoffs.cliquet import Cliquet
@@ -25,8 +25,33 @@ _PLAIN = ("PlainVanillaPayoff",)
 _STRIKED = (*_PLAIN, "CashOrNothingPayoff", "AssetOrNothingPayoff")
 
 
-def payoff_of(instrument: Any, curves: Curves, monitoring: Sequence[ql.Date] | None = None) -> Payoff:
-    """The payoff of an instrument that has not expired, or of a calibration helper's terms."""
+class Conventions(NamedTuple):
+    """The terms of a contract that QuantLib gives to the engine, and not to the instrument."""
+
+    #: The dates at which barriers are watched; None if they are watched continuously.
+    monitoring: Sequence[ql.Date] | None = None
+    #: Whether an Asian option's average is its strike.
+    average_strike: bool = False
+
+
+def read(
+    instrument: Any, curves_from: Callable[[ql.Date | None], Curves], conventions: Conventions
+) -> tuple[Payoff, Curves]:
+    """The payoff of an instrument that has not expired, or of a calibration helper's terms; and the curves for it.
+
+    ``curves_from(date)`` reads the market with time zero at that date, or for None at the engine's usual one. That is
+    the date of the risk-free curve, as in QuantLib, so that prices agree with its engines'. But time starts today for
+    a contract that would otherwise lose or gain days that it observes.
+    """
+    curves = curves_from(None)
+    payoff = _payoff_of(instrument, curves, conventions)
+    if curves.misplaces_a_date() or (payoff.accrues and curves.reference != curves.today):
+        curves = curves_from(curves.today)
+        payoff = _payoff_of(instrument, curves, conventions)
+    return payoff, curves
+
+
+def _payoff_of(instrument: Any, curves: Curves, conventions: Conventions) -> Payoff:
     if isinstance(instrument, Contract):
         return instrument._payoff(curves)
     if isinstance(instrument, Terms):
@@ -37,19 +62,15 @@ def payoff_of(instrument: Any, curves: Curves, monitoring: Sequence[ql.Date] | N
         return _variance_swap(instrument, curves)
     if kind not in _READERS:
         raise Error(f"ql.{kind} is not supported; qlext prices ql.{', '.join(_READERS)}, VarianceSwap and its own")
-    return _READERS[kind](_Option(kind, arguments, curves, monitoring))
+    return _READERS[kind](_Option(kind, arguments, curves, conventions))
 
 
 class _Option:
     """An option's terms against one reading of the market."""
 
-    def __init__(
-        self, kind: str, arguments: dict[str, Any], curves: Curves, monitoring: Sequence[ql.Date] | None
-    ) -> None:
-        self.kind, self.given, self.curves, self.monitoring = kind, arguments, curves, monitoring
+    def __init__(self, kind: str, arguments: dict[str, Any], curves: Curves, conventions: Conventions) -> None:
+        self.kind, self.given, self.curves, self.conventions = kind, arguments, curves, conventions
         self.expiry_date = european_expiry(arguments["exercise"])
-        if self.expiry_date < curves.reference:
-            raise Error(f"the expiry {self.expiry_date.ISO()} is before the curve's date {curves.reference.ISO()}")
         self.expiry = curves.time(self.expiry_date)
 
     def payoff(self, allowed: Sequence[str]) -> tuple[str, Any]:
@@ -101,16 +122,20 @@ def _discrete_asian(option: _Option) -> Payoff:
         raise Error("the Asian option has no fixing dates")
     parts = [positive("a past fixing or the running accumulator", part) for part in parts]
     total = sum(map(math.log, parts) if geometric else parts)
-    asian = GeometricAsian if geometric else ArithmeticAsian
-    return asian(option.striked(_PLAIN), option.expiry, times, past_count=count, past_sum=total)
+    return _asian(option, Average(geometric, times, past_count=count, past_sum=total))
 
 
 def _continuous_asian(option: _Option) -> Payoff:
     start = option.given.get("start", ql.Date())
-    times = option.times("start of the averaging", [option.curves.today if start == ql.Date() else start])
-    times = np.array([0.0 if start == ql.Date() else times[0], option.expiry])
-    asian = GeometricAsian if option.given["average"] == ql.Average.Geometric else ArithmeticAsian
-    return asian(option.striked(_PLAIN), option.expiry, times, continuous=True)
+    first = 0.0 if start == ql.Date() else option.times("start of the averaging", [start])[0]
+    geometric = option.given["average"] == ql.Average.Geometric
+    return _asian(option, Average(geometric, np.array([first, option.expiry]), continuous=True))
+
+
+def _asian(option: _Option, average: Average) -> Payoff:
+    if option.conventions.average_strike:
+        return AverageStrikeAsian(option.sign(_PLAIN), option.expiry, average)
+    return (GeometricAsian if average.geometric else ArithmeticAsian)(option.striked(_PLAIN), option.expiry, average)
 
 
 def _single_barrier(option: _Option) -> Payoff:
@@ -118,8 +143,7 @@ def _single_barrier(option: _Option) -> Payoff:
     if kind not in (ql.Barrier.DownIn, ql.Barrier.DownOut, ql.Barrier.UpIn, ql.Barrier.UpOut):
         raise Error(f"the barrier type {kind} is not one of ql.Barrier's")
     low, high = (level, math.inf) if kind in (ql.Barrier.DownIn, ql.Barrier.DownOut) else (0.0, level)
-    touched = not low <= option.curves.spot <= high
-    return _barrier(option, low, high, kind in (ql.Barrier.DownIn, ql.Barrier.UpIn), touched)
+    return _barrier(option, low, high, kind in (ql.Barrier.DownIn, ql.Barrier.UpIn))
 
 
 def _double_barrier(option: _Option) -> Payoff:
@@ -129,14 +153,14 @@ def _double_barrier(option: _Option) -> Payoff:
     low, high = positive("the low barrier", option.given["low"]), positive("the high barrier", option.given["high"])
     if low >= high:
         raise Error(f"the low barrier {low:g} must be below the high barrier {high:g}")
-    return _barrier(option, low, high, kind == ql.DoubleBarrier.KnockIn, not low < option.curves.spot < high)
+    return _barrier(option, low, high, kind == ql.DoubleBarrier.KnockIn)
 
 
-def _barrier(option: _Option, low: float, high: float, knock_in: bool, touched: bool) -> Payoff:
-    curves, monitoring = option.curves, None
-    if option.monitoring is not None:
-        monitoring = curves.times(date for date in option.monitoring if curves.today <= date <= option.expiry_date)
-    if touched and (monitoring is None or 0.0 in monitoring):
+def _barrier(option: _Option, low: float, high: float, knock_in: bool) -> Payoff:
+    curves, dates, monitoring = option.curves, option.conventions.monitoring, None
+    if dates is not None:
+        monitoring = curves.times(date for date in dates if curves.today <= date <= option.expiry_date)
+    if not low <= curves.spot <= high and (monitoring is None or 0.0 in monitoring):  # As in QuantLib, on it is valid.
         raise Error(f"barrier touched: the spot is {curves.spot:g}")
     rebate = real("the rebate", option.given["rebate"])
     return Barrier(option.striked(_STRIKED), option.expiry, low, high, knock_in, rebate, monitoring)

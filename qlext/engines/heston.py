@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import QuantLib as ql
+
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.montecarlo.accuracy import Ladder
 from qlext.montecarlo.planning import heston_ladder
@@ -51,6 +53,9 @@ class MCHestonEngine(MonteCarloEngine):
         Barriers are then watched at these dates alone. Other instruments are not affected.
     maxWork : float
         The most work that a tolerance may take, in quadratic-exponential steps; by default some 20 core-minutes.
+    averageStrike : bool
+        Whether Asian options pay the spot at expiry against the average, and not the average against their strike.
+        QuantLib too says that by the choice of engine.
 
     Warnings
     --------
@@ -80,8 +85,8 @@ class MCHestonEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return [self._source.observable]
 
-    def _curves(self) -> Curves:
-        return Curves(self._source.process)
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        return Curves(self._source.process, reference)
 
     def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
         return heston_ladder(HestonParameters(*self._source.parameters()), self._stepping, payoffs, smooth)

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import QuantLib as ql
 
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
-from qlext.engines.contracts import payoff_of
+from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results
 from qlext.errors import Error, count, flag, positive
@@ -61,7 +62,9 @@ class MonteCarloEngine(Engine):
         progress: progress_bar.Progress = None,
         monitoringDates: Iterable[ql.Date] | None = None,
         maxWork: float = MAX_WORK,
+        averageStrike: bool = False,
     ) -> None:
+        _refuse_asian_order(timeSteps, timeStepsPerYear, antitheticVariate)
         if timeSteps is not None and timeStepsPerYear is not None:
             raise Error("both timeSteps and timeStepsPerYear were given; give one at most")
         self._stepping = Stepping(
@@ -86,9 +89,10 @@ class MonteCarloEngine(Engine):
         self._estimator = Estimator(sampler, checked_seed(seed), antithetic, conditional, controlled)
         self._threads, self._executor = checked_threads(threads), as_executor(executor)
         self._progress = progress_bar.checked(progress)
-        self._monitoring = (
+        monitoring = (
             None if monitoringDates is None else checked_dates("monitoringDates", monitoringDates, 1, increasing=False)
         )
+        self._conventions = Conventions(monitoring, flag("averageStrike", averageStrike))
         self._set_model(process)
 
     @property
@@ -99,7 +103,8 @@ class MonteCarloEngine(Engine):
     def _set_model(self, process: Any) -> None:
         raise NotImplementedError
 
-    def _curves(self) -> Curves:
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        """The market, with time zero at ``reference``; or, for None, at the usual date."""
         raise NotImplementedError
 
     def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
@@ -118,8 +123,7 @@ class MonteCarloEngine(Engine):
         is_helper = isinstance(instrument, Terms)
         if not is_helper and instrument.isExpired():
             return Expired(self.seed)
-        curves = self._curves()
-        payoff = payoff_of(instrument, curves, self._monitoring)
+        payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
         return Priced(self._record(pricing, 0), payoff, pricing.simulation.market, partial(self._greeks, pricing))
 
@@ -152,6 +156,17 @@ class MonteCarloEngine(Engine):
         return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
 
 
+def _refuse_asian_order(third: Any, fourth: Any, fifth: Any) -> None:
+    """QuantLib's Asian engines have a flag where ours has the steps, and a tolerance or a flag further on."""
+    is_flag = isinstance(third, bool | np.bool_) or (third in (0, 1) and fourth is not None)
+    if is_flag or (isinstance(fifth, float) and fifth not in (0, 1)):
+        raise Error(
+            "these positional arguments are in the order of QuantLib's Asian engines, but qlext's engines have the"
+            " order of ql.MCEuropeanHestonEngine: process, traits, timeSteps, timeStepsPerYear, antitheticVariate,"
+            " requiredSamples, requiredTolerance, maxSamples, seed. Give them by keyword"
+        )
+
+
 def priceAll(instruments: Iterable[ql.Instrument], engine: MonteCarloEngine) -> list[Results]:
     """Price a book on one set of paths, and return each instrument's results in order.
 
@@ -159,25 +174,28 @@ def priceAll(instruments: Iterable[ql.Instrument], engine: MonteCarloEngine) -> 
     """
     if not isinstance(engine, MonteCarloEngine):
         raise Error(f"engine must be one of qlext's Monte Carlo engines, got {type(engine).__name__}")
-    book, curves = listed("instruments", instruments, "instruments"), engine._curves()
-    groups: dict[Any, dict[int, Any]] = defaultdict(dict)  # Vanillas with one expiry share most of their work.
+    book = listed("instruments", instruments, "instruments")
+    # Contracts whose time starts on the same date share their paths, and vanillas with one expiry most of their work.
+    markets: dict[ql.Date, Curves] = {}
+    groups: dict[ql.Date, dict[Any, dict[int, Any]]] = defaultdict(lambda: defaultdict(dict))
     for position, instrument in enumerate(book):
         try:
             if not isinstance(instrument, ql.Instrument):
                 raise Error(f"a {type(instrument).__name__} is not a ql.Instrument")
             if not instrument.isExpired():
-                payoff = payoff_of(instrument, curves, engine._monitoring)
-                groups[payoff.expiry if isinstance(payoff, Vanillas) else payoff][position] = payoff
+                payoff, curves = read(instrument, engine._curves, engine._conventions)
+                markets.setdefault(curves.reference, curves).join(curves)
+                groups[curves.reference][payoff.expiry if isinstance(payoff, Vanillas) else payoff][position] = payoff
         except Error as cause:
             raise Error(f"instruments[{position}]: {cause}") from cause
 
     records = [Expired(engine.seed).record] * len(book)
-    if groups:
+    for reference, curves in markets.items():
         payoffs = [
             key if isinstance(key, Payoff) else Vanillas(key, tuple(each.payoffs[0] for each in group.values()))
-            for key, group in groups.items()
+            for key, group in groups[reference].items()
         ]
         pricing = engine._simulate(payoffs, curves)
-        for index, position in enumerate(position for group in groups.values() for position in group):
+        for index, position in enumerate(position for group in groups[reference].values() for position in group):
             records[position] = engine._record(pricing, index)
     return records

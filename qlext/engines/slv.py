@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import QuantLib as ql
+
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.given_leverage import slv_model
 from qlext.models.slv import HestonSLVModel
@@ -46,8 +48,8 @@ class MCHestonSLVEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()
 
-    def _curves(self) -> Curves:
-        return Curves(self._model._heston.process)
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        return Curves(self._model._heston.process, reference)
 
     def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
         fixings = fixing_grid(payoffs)

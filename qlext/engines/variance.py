@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import QuantLib as ql
 
-from qlext.engines.contracts import payoff_of
+from qlext.engines.contracts import read
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.errors import Error, choice, count
 from qlext.models.processes import DiscreteProcess
@@ -104,8 +105,8 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
 
         They assume that ``rho`` is zero and that returns do not depend on the spot's level.
         """
-        curves = self._curves()
-        payoffs = [payoff_of(contract, curves)]
+        payoff, curves = read(contract, self._curves, self._conventions)
+        payoffs = [payoff]
         model = self._discrete_model() or _euler_model(self._parameters(), Euler())
         linear = model.diffusion is None if isinstance(model, GeneralModel) else model.beta == 1
         if model.rho != 0 or not linear:
@@ -140,8 +141,8 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return self._process._handles if self._heston is None else [self._heston.observable]
 
-    def _curves(self) -> Curves:
-        return Curves(self._process)
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        return Curves(self._process, reference)
 
     def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
         if not all(isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) for payoff in payoffs):

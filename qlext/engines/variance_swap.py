@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qlext.engines.contracts import payoff_of
+from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
 from qlext.errors import Error
@@ -48,8 +49,8 @@ class AnalyticHestonVarianceSwapEngine(Engine):
     def _calculate(self, instrument: Any) -> Expired | Priced:
         if not isinstance(instrument, Terms) and instrument.isExpired():
             return Expired()
-        p, curves = HestonParameters(*self._source.parameters()), Curves(self._source.process)
-        swap = payoff_of(instrument, curves)
+        p = HestonParameters(*self._source.parameters())
+        swap, curves = read(instrument, partial(Curves, self._source.process), Conventions())
         if not (
             isinstance(swap, RealizedVariance | ContinuousVarianceSwap)
             and isinstance(swap.function, Swap)

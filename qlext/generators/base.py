@@ -101,11 +101,11 @@ class PathGenerator:
 
 def _checked_times(given: Any) -> np.ndarray:
     times = np.array([real("each of times", time) for time in listed("times", given, "times, or a ql.TimeGrid")])
-    if not 2 <= len(times) <= _MAX_TIMES:
-        raise Error(f"times must hold at least 2 times and at most the limit of {_MAX_TIMES:,}; got {len(times)}")
-    if times[0] != 0 or (np.diff(times) <= 0).any():
-        raise Error("times must start at 0 and increase")
-    return times
+    if len(times) > _MAX_TIMES:
+        raise Error(f"times must hold at most the limit of {_MAX_TIMES:,} times; got {len(times)}")
+    if (times < 0).any() or not times.any():
+        raise Error("times must hold at least one time after 0, and none before")
+    return np.union1d([0.0], times)  # As a ql.TimeGrid does.
 
 
 def _memory() -> float:

@@ -22,7 +22,7 @@ class HestonPathGenerator(PathGenerator):
     process : ql.HestonProcess or ql.HestonModel
         Later paths follow later changes of its quotes, curves and parameters.
     times : ql.TimeGrid or sequence of float
-        From zero on.
+        As a ``ql.TimeGrid`` does, the generator sorts them, drops repeats, and adds time zero.
     scheme : Scheme, optional
         By default quadratic-exponential if the steps are short, and else the Poisson gamma expansion.
     timeStepsPerYear : int, optional

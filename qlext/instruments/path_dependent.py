@@ -1,6 +1,7 @@
 """An option with the user's own payoff."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import QuantLib as ql
 from numpy.typing import ArrayLike
@@ -24,8 +25,9 @@ class PathDependentOption(Contract):
     fixingDates : sequence of ql.Date, or ql.Schedule
     paymentDate : ql.Date, optional
         The last fixing date by default.
-    pastFixings : sequence of float
-        The closes at the dates before today. They fill the first columns; today's fixing is the live spot.
+    pastFixings : sequence of float, mapping from dates, ql.RealTimeSeries or ql.Index
+        The closes at the dates before today. They fill the first columns; today's fixing is the live spot. All but
+        a sequence may hold other dates too, and an index is followed as fixings are added to it.
     """
 
     def __init__(
@@ -34,7 +36,7 @@ class PathDependentOption(Contract):
         fixingDates: Iterable[ql.Date],
         paymentDate: ql.Date | None = None,
         *,
-        pastFixings: Iterable[float] = (),
+        pastFixings: Any = (),
     ) -> None:
         self._function = UserFunction(payoff, "the payoff")
         super().__init__(checked_dates("fixingDates", fixingDates, 1), pastFixings, paymentDate)

@@ -23,7 +23,7 @@ class _VarianceContract(Contract):
         self,
         function: Swap | Striked | UserFunction,
         dates: Iterable[ql.Date],
-        pastFixings: Iterable[float],
+        pastFixings: Any,
         annualization: float,
         returns: str,
         paymentDate: ql.Date | None,
@@ -47,7 +47,7 @@ class RealizedVarianceContract(_VarianceContract):
         From an array of realised variances to an array of amounts. It must keep no state.
     dates : sequence of ql.Date, or ql.Schedule
         The N + 1 dates of the closes. The first may be in the future.
-    pastFixings : sequence of float
+    pastFixings : sequence of float, mapping from dates, ql.RealTimeSeries or ql.Index
         The closes at the dates before today. The return in progress runs from the last of them.
     annualization : float
     returns : {"log", "simple"}
@@ -61,7 +61,7 @@ class RealizedVarianceContract(_VarianceContract):
         payoff: Callable[[Array], ArrayLike],
         dates: Iterable[ql.Date],
         *,
-        pastFixings: Iterable[float] = (),
+        pastFixings: Any = (),
         annualization: float = 252,
         returns: str = "log",
         paymentDate: ql.Date | None = None,
@@ -82,7 +82,7 @@ class VarianceOption(_VarianceContract):
         notional: float,
         dates: Iterable[ql.Date],
         *,
-        pastFixings: Iterable[float] = (),
+        pastFixings: Any = (),
         annualization: float = 252,
         returns: str = "log",
         paymentDate: ql.Date | None = None,
@@ -104,7 +104,7 @@ class _Swap(_VarianceContract):
         dates: Iterable[ql.Date],
         *,
         cap: float | None = None,
-        pastFixings: Iterable[float] = (),
+        pastFixings: Any = (),
         annualization: float = 252,
         returns: str = "log",
         paymentDate: ql.Date | None = None,

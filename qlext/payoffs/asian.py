@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
+from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
 from qlext.payoffs.known_means import GeometricAverage
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, kernel
@@ -18,10 +18,10 @@ _BLUR = 0.04  # Of the geometric control's kink, in standard deviations.
 _FARTHEST_CONTROL = 6.0
 
 
-@dataclass(frozen=True, eq=False)
-class _Asian(ScheduledPayoff):
-    payoff: Striked
-    expiry: float
+class Average(NamedTuple):
+    """An average of the spot, of which a part may be past."""
+
+    geometric: bool
     #: The fixings to come; or, if ``continuous``, the start and the end of the averaging.
     times: Array
     continuous: bool = False
@@ -37,6 +37,21 @@ class _Asian(ScheduledPayoff):
             return np.pad(halves, (0, 1)) + np.pad(halves, (1, 0)), 0.0
         count = len(self.times) + self.past_count
         return np.bincount(nodes, minlength=len(scene.times)) / count, self.past_sum / count
+
+
+@dataclass(frozen=True, eq=False)
+class _Asian(Payoff):
+    payoff: Striked
+    expiry: float
+    average: Average
+
+    @property
+    def continuous(self) -> bool:  # type: ignore[override]
+        return self.average.continuous
+
+    @property
+    def fixings(self) -> Array:
+        return self.average.times
 
 
 class GeometricAsian(_Asian):
@@ -55,11 +70,61 @@ class ArithmeticAsian(_Asian):
         return _ArithmeticPricer(self, scene)
 
 
+@dataclass(frozen=True, eq=False)
+class AverageStrikeAsian(Payoff):
+    """Pays ``max(sign * (S - A), 0)``, with the spot S at expiry and the average A. Its controls are S and A."""
+
+    sign: float
+    expiry: float
+    average: Average
+
+    @property
+    def continuous(self) -> bool:  # type: ignore[override]
+        return self.average.continuous
+
+    @property
+    def fixings(self) -> Array:
+        return np.union1d(self.average.times, [self.expiry])
+
+    def pricer(self, scene: Scene) -> PathPricer:
+        return _AverageStrikePricer(self, scene)
+
+
+class _AverageStrikePricer(PathPricer):
+    rows = 3
+    cost_by_path = 2.0
+
+    def __init__(self, terms: AverageStrikeAsian, scene: Scene) -> None:
+        self._terms, self._scene, self._expiry = terms, scene, scene.nodes([terms.expiry])
+        self._weights, past = terms.average.weights(scene)
+        log_forwards = scene.market.log_forward(scene.times)
+        self._forward, self._amounts = math.exp(log_forwards[self._expiry[0]]), self._weights * np.exp(log_forwards)
+        self._known = past + (self._weights @ log_forwards if terms.average.geometric else self._amounts.sum())
+        if not scene.parity or (terms.sign < 0 and terms.average.geometric):
+            self.exposure = terms.expiry
+
+    def observe(self, state: Array, segment: Segment) -> None:
+        _add_gains(self._amounts[segment.span], segment.log_spot[1:], state[0])
+        if self._terms.average.geometric:
+            _add_rows(self._weights[segment.span], segment.log_spot[1:], state[1])
+        for _, row in segment.rows_at(self._expiry):
+            state[2] = np.expm1(segment.log_spot[row])
+
+    def finish(self, state: Array) -> Array:
+        terms, scene, (average_gain, log_geometric, spot_gain) = self._terms, self._scene, state
+        average = np.exp(self._known + log_geometric) if terms.average.geometric else self._known + average_gain
+        value = np.maximum(terms.sign * (self._forward * (1.0 + spot_gain) - average), 0.0)
+        if scene.parity:  # What is left is the lesser of the spot and the average.
+            value -= self._forward * spot_gain if terms.sign > 0 else average_gain
+        controls = [spot_gain, average_gain / self._forward] if scene.spot_controls else []
+        return np.array([scene.market.discount(terms.expiry) * value, *controls])
+
+
 class _GeometricPricer(PathPricer):
     rows = 3
 
     def __init__(self, terms: _Asian, scene: Scene) -> None:
-        self._weights, past = terms.weights(scene)
+        self._weights, past = terms.average.weights(scene)
         remaining = np.cumsum(self._weights[::-1])[::-1]
         self._noise_weights = -np.diff(remaining**2, append=0.0)
         self._controlled = scene.spot_controls
@@ -89,7 +154,7 @@ class _ArithmeticPricer(PathPricer):
     cost_by_path = 3.0
 
     def __init__(self, terms: _Asian, scene: Scene) -> None:
-        weights, past = terms.weights(scene)
+        weights, past = terms.average.weights(scene)
         self._payoff, self._scene = terms.payoff, scene
         self._discount = float(scene.market.discount(terms.expiry))
         self._amounts = weights * np.exp(scene.market.log_forward(scene.times))

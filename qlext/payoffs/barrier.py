@@ -79,7 +79,11 @@ class _Pricer(PathPricer):
 
     def start(self, size: int) -> Array:
         state = super().start(size)
-        state[_ALIVE] = 1.0
+        terms, spot = self._terms, self._scene.market.spot
+        if spot in (terms.low, terms.high) and (terms.continuous or terms.fixings[0] == 0):
+            state[_STOPPED], state[_REBATE] = 1.0, self._scene.market.discount(0.0)
+        else:
+            state[_ALIVE] = 1.0
         return state
 
     def finish(self, state: Array) -> Array:

@@ -106,6 +106,8 @@ class Payoff(ABC):
 
     #: Whether it watches every step of the grid, and not just its fixings.
     continuous = False
+    #: Whether it accrues by the day, so that its time must start today whatever the curve's date.
+    accrues: ClassVar[bool] = False
     #: Whether it needs the spot itself, and not just its law given the variance path.
     spots: ClassVar[bool] = True
 

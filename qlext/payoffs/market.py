@@ -16,7 +16,8 @@ class Market:
     times: Array
     log_discounts: Array
     log_dividends: Array
-    #: The same dates as ``times``, by the dividend curve's day counter.
+    #: The same dates as ``times``, as each of the two curves counts them.
+    rate_times: Array
     dividend_times: Array
 
     def discount(self, times: ArrayLike) -> Array:
@@ -25,14 +26,14 @@ class Market:
 
     def log_forward(self, times: ArrayLike) -> Array:
         """The logs of the forwards."""
-        growth = np.interp(np.asarray(times, float), self.times, self.log_dividends - self.log_discounts)
-        return np.log(self.spot) + growth
+        growth = self.log_dividends - self.log_discounts
+        return np.log(self.spot) + np.interp(np.asarray(times, float), self.times, growth - growth[0])
 
     def shifted(self, rate: float = 0.0, dividend: float = 0.0) -> "Market":
         """The market after parallel shifts of the continuously compounded zero rates."""
         return replace(
             self,
-            log_discounts=self.log_discounts - rate * self.times,
+            log_discounts=self.log_discounts - rate * self.rate_times,
             log_dividends=self.log_dividends - dividend * self.dividend_times,
         )
 
@@ -43,4 +44,4 @@ class Market:
             return np.array([0.0, np.interp(maturity, self.times, logs) - dt * logs[1] / self.times[1]])
 
         times = np.array([0.0, maturity - dt])
-        return Market(self.spot, times, ends(self.log_discounts), ends(self.log_dividends), times)
+        return Market(self.spot, times, ends(self.log_discounts), ends(self.log_dividends), times, times)

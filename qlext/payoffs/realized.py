@@ -48,6 +48,8 @@ class RealizedVariance(ScheduledPayoff):
     times: Array
     payment: float
 
+    accrues: ClassVar[bool] = True
+
     def pricer(self, scene: Scene) -> PathPricer:
         return _RealizedPricer(self, scene)
 
@@ -134,6 +136,7 @@ class ContinuousVarianceSwap(Payoff):
     opening: float
     payment: float
 
+    accrues: ClassVar[bool] = True
     spots: ClassVar[bool] = False
 
     @property

@@ -62,7 +62,14 @@ def test_later_paths_follow_the_market():
     assert paths.next().value()[0][0] == paths.paths(1).spot[0, 0] == 50
 
 
-@pytest.mark.parametrize("times", [[0.5, 1], [0, 1, 1], [0], [0, float("nan")], 5])
+@pytest.mark.parametrize("times", [[0.5, 1], [0, 1, 0.5, 1], (0.5, 1.0)])
+def test_times_are_read_as_a_time_grid_reads_them(times):
+    paths = generator(times=iter(times)).paths(4)
+    assert paths.times.tolist() == list(ql.TimeGrid(list(times)))
+    np.testing.assert_array_equal(paths.spot, generator(times=[0, 0.5, 1]).paths(4).spot)
+
+
+@pytest.mark.parametrize("times", [[-0.5, 1], [], [0], [0, float("nan")], 5])
 def test_bad_times(times):
     with pytest.raises(qlext.Error, match="times"):
         generator(times=times)

@@ -55,7 +55,7 @@ class Binding(Lazy[Outcome]):
     """One instrument's lazy results."""
 
     def __init__(self, instrument: Any, engine: Engine) -> None:
-        super().__init__(engine._observables())
+        super().__init__([*engine._observables(), *getattr(instrument, "_qlext_observables", ())])
         self.engine, self._instrument = engine, weakref.ref(instrument)
 
     def update(self) -> None:
@@ -168,7 +168,8 @@ def _engine_getter(in_cpp: patching.Method) -> patching.Method:
 class PythonInstrument(ql.Stock):
     """The base of instruments that are written in Python. C++ sees a stock whose quote is their price."""
 
-    def __init__(self) -> None:
+    def __init__(self, observables: Iterable[Any] = ()) -> None:
+        self._qlext_observables = tuple(observables)
         self._qlext_trigger = ql.SimpleQuote(0.0)
         reference = weakref.ref(self)
         price = ql.DerivedQuote(ql.QuoteHandle(self._qlext_trigger), lambda _: _price(reference()))

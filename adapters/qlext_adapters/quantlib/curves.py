@@ -3,17 +3,30 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
 from qlext_adapters.errors import Error
 
-_MOST_DENSE_DATES = 1024
+#: The time between two dates that share a year fraction, as the 30th and the 31st do under 30/360. It keeps them
+#: apart, each with its own discount and forward, and is too short for the spot to diffuse.
+INSTANT = 1e-9
+_MOST_DENSE_DATES = 1024  # Between so many dates, the logs of the discounts are linear enough.
 
-#: The spot; some times; the logs of the risk-free and dividend discounts; and the dividend curve's own times.
-Snapshot = tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+class Snapshot(NamedTuple):
+    """The spot, and both curves at some times from zero on."""
+
+    spot: float
+    times: np.ndarray
+    #: The logs of the discount factors of the risk-free curve and of the dividend curve.
+    log_discounts: np.ndarray
+    log_dividends: np.ndarray
+    #: The same dates as ``times``, as each of the two curves counts them.
+    rate_times: np.ndarray
+    dividend_times: np.ndarray
 
 
 @contextmanager
@@ -28,9 +41,13 @@ def reading(what: str) -> Iterator[None]:
 
 
 class Curves:
-    """One reading of the market. Times are by the risk-free curve's reference date and day counter, as QuantLib's."""
+    """One reading of the market.
 
-    def __init__(self, process: Any) -> None:
+    As in QuantLib's engines, time is by the risk-free curve's ``day_counter`` and starts at its ``reference`` date,
+    unless others are given. Nothing accrues on a curve before its own reference date.
+    """
+
+    def __init__(self, process: Any, reference: ql.Date | None = None, day_counter: Any = None) -> None:
         self.today = ql.Settings.instance().evaluationDate
         self._curves = {"risk-free curve": process.riskFreeRate(), "dividend curve": process.dividendYield()}
         for name, handle in {"spot": process.s0(), **self._curves}.items():
@@ -41,48 +58,70 @@ class Curves:
         if not 0 < self.spot < math.inf:
             raise Error(f"the spot must be positive and finite, got {self.spot}")
         with reading("the risk-free curve"):
-            self.reference = process.riskFreeRate().referenceDate()
-            self.day_counter = process.riskFreeRate().dayCounter()
-        self._dates: dict[int, float] = {}
+            self._curve_date = process.riskFreeRate().referenceDate()
+            self.reference = self._curve_date if reference is None else reference
+            self.day_counter = process.riskFreeRate().dayCounter() if day_counter is None else day_counter
+        self._first = self.reference.serialNumber()
+        self._asked: set[int] = set()
+        self._year_fractions: dict[int, float] = {}
 
     def time(self, date: ql.Date) -> float:
-        """The time to a date that is not past. The next `snapshot` is exact at that date."""
-        serial = date.serialNumber()
-        if serial not in self._dates:
-            self._dates[serial] = max(self.day_counter.yearFraction(self.reference, date), 0.0)
-        return self._dates[serial]
+        """The time to a date that is not past. It grows with every day, and the next `snapshot` is exact at it."""
+        self._asked.add(serial := date.serialNumber())
+        return self._time(serial)
 
     def times(self, dates: Iterable[ql.Date]) -> np.ndarray:
         """The `time` of each date."""
         return np.array([self.time(date) for date in dates], float)
 
+    def join(self, other: "Curves") -> None:
+        """Be exact also at the dates that were asked of another reading of the same market."""
+        self._asked |= other._asked
+
+    def misplaces_a_date(self) -> bool:
+        """Whether a date that was asked for has a wrong time, because time zero is not today.
+
+        Today would be in the future, or a date to come would have no time to diffuse in.
+        """
+        today = self.today.serialNumber()
+        return self._first != today and any(today <= serial <= max(today, self._first) for serial in self._asked)
+
     def snapshot(self, dense: bool) -> Snapshot:
         """The curves at tomorrow and at the dates asked for so far; if ``dense``, daily or nearly so up to the last."""
-        first = self.reference.serialNumber()
-        last = max(self._dates, default=first)
-        if last > first:
-            extra = np.linspace(first + 1, last, min(last - first, _MOST_DENSE_DATES) if dense else 1)
-            by_time = {self.day_counter.yearFraction(self.reference, ql.Date(s)): s for s in extra.astype(int).tolist()}
-        else:
-            by_time = {}
-        by_time |= {time: serial for serial, time in sorted(self._dates.items())}
-        times = sorted(time for time in by_time if time > 0)
-        dates = [ql.Date(by_time[time]) for time in times]
-        with reading("the dividend curve"):
-            dividend_times = [self._curves["dividend curve"].timeFromReference(date) for date in dates]
-        return self._snapshot(times, dates, dividend_times)
+        serials = {serial for serial in self._asked if serial > self._first}
+        if serials:
+            count = min(max(serials) - self._first, _MOST_DENSE_DATES) if dense else 1
+            serials.update(np.linspace(self._first + 1, max(serials), count).astype(int).tolist())
+        ordered = [self._first, *sorted(serials)]
+        dates, own_times = [ql.Date(serial) for serial in ordered], []
+        for name, curve in self._curves.items():
+            with reading(f"the {name}"):
+                own_times.append(np.maximum(list(map(curve.currentLink().timeFromReference, dates)), 0.0))
+        if self.reference == self._curve_date:  # QuantLib's forward has all the yield since the dividend curve's date.
+            own_times[1][0] = 0.0
+        return self._snapshot(np.array([self._time(serial) for serial in ordered]), *own_times)
 
     def snapshot_at(self, times: np.ndarray) -> Snapshot:
-        """The curves at times from zero on, by each curve's own day counter."""
-        later = times[1:].tolist()
-        return self._snapshot(later, later, later)
+        """The curves at times from zero on, which each curve takes for its own, as in QuantLib's processes."""
+        return self._snapshot(times, times, times)
 
-    def _snapshot(self, times: list[float], points: list[Any], dividend_times: list[float]) -> Snapshot:
+    def _time(self, serial: int) -> float:
+        earliest = serial
+        while earliest > self._first and self._year_fraction(earliest - 1) >= self._year_fraction(serial):
+            earliest -= 1
+        return self._year_fraction(earliest) + INSTANT * (serial - earliest)
+
+    def _year_fraction(self, serial: int) -> float:
+        if serial not in self._year_fractions:
+            self._year_fractions[serial] = max(self.day_counter.yearFraction(self.reference, ql.Date(serial)), 0.0)
+        return self._year_fractions[serial]
+
+    def _snapshot(self, times: np.ndarray, rate_times: np.ndarray, dividend_times: np.ndarray) -> Snapshot:
         logs = []
-        for name, curve in self._curves.items():
-            with reading(f"the {name}"):  # From the far end, so that an error names the date that the contract needs.
-                discounts = np.array([*(curve.discount(point) for point in reversed(points)), 1.0])[::-1]
+        for (name, curve), own_times in zip(self._curves.items(), (rate_times, dividend_times), strict=True):
+            with reading(f"the {name}"):  # From the far end, so that an error names the time that the contract needs.
+                discounts = np.array(list(map(curve.currentLink().discount, own_times[::-1].tolist())))[::-1]
             if not (np.isfinite(discounts) & (discounts > 0)).all():
                 raise Error(f"the {name} gives a discount factor that is not positive and finite")
             logs.append(np.log(discounts))
-        return self.spot, np.array([0.0, *times]), logs[0], logs[1], np.array([0.0, *dividend_times])
+        return Snapshot(self.spot, times, logs[0], logs[1], rate_times, dividend_times)
