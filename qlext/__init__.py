@@ -3,6 +3,18 @@
 Import it before building instruments: QuantLib has no getters for many terms, so they are recorded as they are given.
 """
 
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.schemes.almost_exact import AlmostExact
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.heston.schemes.broadie_kaya import BroadieKaya
+from qlext.dynamics.heston.schemes.euler import Euler
+from qlext.dynamics.heston.schemes.gamma_expansion import GammaExpansion
+from qlext.dynamics.heston.schemes.inverse_gaussian import InverseGaussian
+from qlext.dynamics.heston.schemes.milstein import Milstein
+from qlext.dynamics.heston.schemes.poisson_gamma_expansion import PoissonGammaExpansion
+from qlext.dynamics.heston.schemes.poisson_quadrature import PoissonQuadrature
+from qlext.dynamics.heston.schemes.poisson_trapezoid import PoissonTrapezoid
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.results import Estimate, Results, results
@@ -20,18 +32,6 @@ from qlext.marketdata.quotes import Quotes, readQuotes
 from qlext.models.fit_report import FitReport
 from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
 from qlext.models.slv import HestonSLVModel
-from qlext.schemes.almost_exact import AlmostExact
-from qlext.schemes.base import Scheme
-from qlext.schemes.broadie_kaya import BroadieKaya
-from qlext.schemes.euler import Euler
-from qlext.schemes.gamma_expansion import GammaExpansion
-from qlext.schemes.inverse_gaussian import InverseGaussian
-from qlext.schemes.milstein import Milstein
-from qlext.schemes.parameters import HestonParameters
-from qlext.schemes.poisson_gamma_expansion import PoissonGammaExpansion
-from qlext.schemes.poisson_quadrature import PoissonQuadrature
-from qlext.schemes.poisson_trapezoid import PoissonTrapezoid
-from qlext.schemes.quadratic_exponential import QuadraticExponential
 from qlext.variance.diagnostics import ResidualVariance
 from qlext_adapters.quantlib import hooks as _hooks
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import QuantLib as ql
 
+from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error, choice, count
 from qlext.montecarlo.threads import all_cores
-from qlext.schemes.base import Scheme
 
 MAX_DATES = 50_000
 _MAX_THREADS = 1024

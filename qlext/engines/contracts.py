@@ -9,9 +9,9 @@ import QuantLib as ql
 
 from qlext.errors import Error, positive, real
 from qlext.instruments.base import Contract
+from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.asian import ArithmeticAsian, Average, AverageStrikeAsian, GeometricAsian
 from qlext.payoffs.barrier import Barrier
-from qlext.payoffs.base import Payoff
 from qlext.payoffs.cliquet import Cliquet
 from qlext.payoffs.lookback import Lookback
 from qlext.payoffs.realized import ContinuousVarianceSwap, Swap

@@ -5,12 +5,12 @@ from typing import Any
 
 import QuantLib as ql
 
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.planning import refinements
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.montecarlo.accuracy import Ladder
-from qlext.montecarlo.planning import heston_ladder
-from qlext.payoffs.base import Payoff
-from qlext.payoffs.market import Market
-from qlext.schemes.parameters import HestonParameters
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.refinement import Refinement
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 
@@ -88,5 +88,6 @@ class MCHestonEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._source.process, reference)
 
-    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
-        return heston_ladder(HestonParameters(*self._source.parameters()), self._stepping, payoffs, smooth)
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+        model = HestonDynamics(HestonParameters(*self._source.parameters()))
+        return refinements(model, self._scheme, self._stepping, payoffs, smooth)

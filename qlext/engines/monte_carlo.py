@@ -10,24 +10,24 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
+from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
-from qlext.montecarlo.accuracy import Ladder, Pricing, price
 from qlext.montecarlo.greeks import greek_job
 from qlext.montecarlo.grid import MAX_STEPS
-from qlext.montecarlo.planning import Stepping
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.pricing import Pricing, price
+from qlext.montecarlo.refinement import Refinement, Stepping
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
-from qlext.montecarlo.stopping import MAX_WORK, Target
-from qlext.payoffs.base import Payoff
-from qlext.payoffs.market import Market
+from qlext.montecarlo.target import MAX_WORK, Target
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.sobol import REPLICATES
-from qlext.schemes.base import Scheme
 from qlext_adapters.executors import as_executor
 from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves
@@ -67,8 +67,8 @@ class MonteCarloEngine(Engine):
         _refuse_asian_order(timeSteps, timeStepsPerYear, antitheticVariate)
         if timeSteps is not None and timeStepsPerYear is not None:
             raise Error("both timeSteps and timeStepsPerYear were given; give one at most")
+        self._scheme = checked_scheme(scheme)
         self._stepping = Stepping(
-            checked_scheme(scheme),
             None if timeSteps is None else count("timeSteps", timeSteps, 1, MAX_STEPS),
             None if timeStepsPerYear is None else count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS),
         )
@@ -107,7 +107,7 @@ class MonteCarloEngine(Engine):
         """The market, with time zero at ``reference``; or, for None, at the usual date."""
         raise NotImplementedError
 
-    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
         """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
         raise NotImplementedError
 
@@ -125,16 +125,16 @@ class MonteCarloEngine(Engine):
             return Expired(self.seed)
         payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
-        return Priced(self._record(pricing, 0), payoff, pricing.simulation.market, partial(self._greeks, pricing))
+        return Priced(self._record(pricing, 0), payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.continuous for payoff in payoffs)))
-        ladder = self._ladder(payoffs, market, smooth)
+        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
+        refinements = self._refinements(payoffs, smooth)
         estimator = self._estimator_for(payoffs, market)
         with self._workers() as workers:
-            return price(ladder, market, tuple(payoffs), estimator, self._target, workers)
+            return price(refinements, [market], payoffs, estimator, self._target, workers)
 
     def _record(self, pricing: Pricing, index: int) -> Results:
         simulation = pricing.simulation
@@ -152,7 +152,7 @@ class MonteCarloEngine(Engine):
     def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
         job, names = greek_job(pricing.simulation, name)
         with self._workers() as workers:
-            run = Run(job, workers, pricing.samples)
+            run = Run(job, workers, pricing.finest_samples)
         return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
 
 

@@ -7,8 +7,8 @@ from typing import Any
 from qlext.engines.results import Estimate, Results
 from qlext.errors import Error
 from qlext.montecarlo.greeks import GREEKS
-from qlext.payoffs.base import Payoff
-from qlext.payoffs.market import Market
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
 
 _OF_SWAPS = ("fairStrike", "variance")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error
-from qlext.schemes.base import Scheme
 from qlext_adapters.quantlib.binding import outcome_of
 
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import QuantLib as ql
 
+from qlext.dynamics.heston.planning import scheme_for
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.given_leverage import slv_model
 from qlext.models.slv import HestonSLVModel
-from qlext.montecarlo.accuracy import Ladder
-from qlext.montecarlo.planning import fixing_grid, ladder_of_steps, scheme_for
-from qlext.payoffs.base import Payoff
-from qlext.payoffs.market import Market
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.refinement import Refinement, fixing_grid
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -51,14 +50,14 @@ class MCHestonSLVEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._model._heston.process, reference)
 
-    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
         dynamics, given = self._model._dynamics(fixings.maturity), self._stepping.grid(fixings)
         grid = given or fixings.with_nodes(dynamics.leverage.grid.times)
-        scheme = scheme_for(dynamics.parameters, grid.steps, self._stepping.scheme or dynamics.scheme)
+        scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
         dynamics = replace(dynamics, scheme=scheme)
         # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.
         trusted = isinstance(self._model, HestonSLVModel) and self._target.tolerance is None
         if given or trusted or dynamics.leverage.frozen or fixings.maturity == 0:
-            return Ladder.fixed(dynamics, grid)
-        return ladder_of_steps(dynamics, grid)
+            return [Refinement.fixed(dynamics, grid)]
+        return [Refinement.of_steps(dynamics, grid, min(scheme._weak_order, 1.0))]

@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
+from qlext.dynamics.discrete.dynamics import DiscreteModel, EulerModel
+from qlext.dynamics.discrete.general import GeneralModel
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.planning import refinement_of_steps, refinements
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.heston.schemes.euler import Euler
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.engines.contracts import read
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.errors import Error, choice, count
 from qlext.models.processes import DiscreteProcess
-from qlext.montecarlo.accuracy import Ladder
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.heston import HestonDynamics
-from qlext.montecarlo.planning import Stepping, first_grid, fixing_grid, heston_ladder, ladder_of_steps
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs
+from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.progress import Progress
+from qlext.montecarlo.refinement import Refinement, Stepping, fixing_grid
 from qlext.montecarlo.samplers import MAX_SAMPLES
 from qlext.montecarlo.simulation import Estimator
-from qlext.montecarlo.stopping import MAX_WORK
-from qlext.payoffs.base import Payoff
-from qlext.payoffs.market import Market
+from qlext.montecarlo.target import MAX_WORK
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance
-from qlext.schemes.base import Scheme
-from qlext.schemes.euler import Euler
-from qlext.schemes.parameters import HestonParameters
-from qlext.schemes.quadratic_exponential import QuadraticExponential
 from qlext.variance.conditioning import ConditioningSampler
 from qlext.variance.diagnostics import ResidualVariance, residual_variance
-from qlext.variance.discrete import DiscreteModel, EulerModel
-from qlext.variance.general import GeneralModel
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 
@@ -113,14 +114,14 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
             raise Error("the theorems assume that rho is 0, and that the spot's diffusion is proportional to it")
         if not isinstance(payoffs[0], RealizedVariance) or not payoffs[0].times.any():
             raise Error("residualVariance takes a contract on discretely realised variance with returns to come")
-        walker = model.walker(_discrete_grid(payoffs), Market(*curves.snapshot(False)), True, False)
+        generator = model.path_generator(_discrete_grid(payoffs), [Market(*curves.snapshot(False))], Needs())
         kurtosis = self._process._kurtosis if self._heston is None else 3.0
         return residual_variance(
-            walker, _opening(payoffs), kurtosis, count("samples", samples, 2, MAX_SAMPLES), self.seed
+            generator, _opening(payoffs), kurtosis, count("samples", samples, 2, MAX_SAMPLES), self.seed
         )
 
     def _set_model(self, process: Any) -> None:
-        scheme = self._stepping.scheme
+        scheme = self._scheme
         self._euler = scheme if isinstance(scheme, Euler) and type(scheme) is Euler else None
         self._heston = None if isinstance(process, DiscreteProcess) else HestonSource(process)
         self._process = process if self._heston is None else self._heston.process
@@ -144,15 +145,16 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._process, reference)
 
-    def _ladder(self, payoffs: Sequence[Payoff], market: Market, smooth: bool) -> Ladder:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
         if not all(isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) for payoff in payoffs):
             raise Error("ConditionalMCVarianceEngine prices only contracts on realised variance; use MCHestonEngine")
         if (model := self._discrete_model()) is not None:
-            return Ladder.fixed(model, _discrete_grid(payoffs))
-        p, fixings, scheme = self._parameters(), fixing_grid(payoffs), self._stepping.scheme or QuadraticExponential()
+            return [Refinement.fixed(model, _discrete_grid(payoffs))]
+        heston, fixings = HestonDynamics(self._parameters()), fixing_grid(payoffs)
+        scheme = self._scheme or QuadraticExponential()
         if scheme.longSteps or fixings.maturity == 0:
-            return heston_ladder(p, Stepping(scheme), payoffs, smooth)
-        return ladder_of_steps(HestonDynamics(p, scheme), first_grid(p, fixings, scheme, _FINER))
+            return refinements(heston, scheme, Stepping(), payoffs, smooth)
+        return [refinement_of_steps(heston, scheme, fixings, False, _FINER)]
 
     def _estimator_for(self, payoffs: Sequence[Payoff], market: Market) -> Estimator:
         if self._conditioning == "none" or not any(isinstance(payoff, RealizedVariance) for payoff in payoffs):

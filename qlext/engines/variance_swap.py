@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
 from qlext.errors import Error
-from qlext.payoffs.market import Market
+from qlext.montecarlo.market import Market
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
-from qlext.schemes.parameters import HestonParameters, mean_integrated_variance
 from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
@@ -49,7 +50,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
     def _calculate(self, instrument: Any) -> Expired | Priced:
         if not isinstance(instrument, Terms) and instrument.isExpired():
             return Expired()
-        p = HestonParameters(*self._source.parameters())
+        model = HestonDynamics(HestonParameters(*self._source.parameters()))
         swap, curves = read(instrument, partial(Curves, self._source.process), Conventions())
         if not (
             isinstance(swap, RealizedVariance | ContinuousVarianceSwap)
@@ -62,10 +63,10 @@ class AnalyticHestonVarianceSwapEngine(Engine):
             )
         market = Market(*curves.snapshot(False))
         if isinstance(swap, RealizedVariance):
-            variance = swap.heston_mean(p, market)
+            variance = swap.mean(model, market)
         else:
-            variance = (np.diff(mean_integrated_variance(p, swap.fixings)) / np.diff(swap.fixings))[0]
-        if not math.isfinite(variance):
+            variance = (np.diff(model.mean_quadratic_variation(swap.fixings)) / np.diff(swap.fixings))[0]
+        if variance is None or not math.isfinite(variance):
             raise Error("the second moment of a simple return is infinite for these parameters and dates")
         return Priced(
             Results(float(market.discount(swap.payment) * swap.function(np.array(variance))), 0.0), swap, market

@@ -2,21 +2,21 @@
 
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qlext.arguments import checked_scheme, checked_seed, checked_threads, checked_traits, listed
+from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error, count, real
 from qlext.generators.samples import MultiPath, Paths, Sample
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import MAX_STEPS, Grid
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.storage import PathStore
-from qlext.payoffs.market import Market
-from qlext.schemes.base import Scheme
 from qlext_adapters.quantlib.signals import Lazy
 
 _MAX_TIMES = 100_000
@@ -24,7 +24,7 @@ _MEMORY_SHARE = 0.8
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-class PathGenerator:
+class Generator:
     """Draws one stream of paths, singly or in bulk. A subclass supplies the model."""
 
     def __init__(
@@ -76,9 +76,9 @@ class PathGenerator:
                 " draw them in batches, as successive calls of paths() continue the stream"
             )
         store = self._store()
-        return Paths(self._times.copy(), *store.take(self._reserve(n), n, self._threads))
+        return Paths(self._times.copy(), *store.take(self._reserve(n), n, self._threads)[..., 0])
 
-    def _model(self) -> tuple[Dynamics, Grid, Market]:
+    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         raise NotImplementedError
 
     def _store(self) -> PathStore:
@@ -95,7 +95,11 @@ class PathGenerator:
         store = self._store()
         start, kept = index - index % store.block, self._blocks.get(sign)
         if kept is None or kept[:2] != (store, start):
-            kept = self._blocks[sign] = store, start, Paths(self._times, *store.take(start, store.block, 1, sign))
+            kept = self._blocks[sign] = (
+                store,
+                start,
+                Paths(self._times, *store.take(start, store.block, 1, sign)[..., 0]),
+            )
         return Sample(MultiPath(kept[2], index - start))
 
 

@@ -1,20 +1,21 @@
 """The path generator for the Heston model."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from qlext.generators.base import PathGenerator
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.generators.base import Generator
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.heston import HestonDynamics
-from qlext.montecarlo.planning import scheme_for
-from qlext.payoffs.market import Market
-from qlext.schemes.base import Scheme
-from qlext.schemes.parameters import HestonParameters
+from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 
 
-class HestonPathGenerator(PathGenerator):
+class HestonPathGenerator(Generator):
     """Heston paths, in place of ``ql.GaussianMultiPathGenerator``.
 
     Parameters
@@ -51,7 +52,7 @@ class HestonPathGenerator(PathGenerator):
         super().__init__([self._source.observable], times, scheme, timeStepsPerYear, traits, seed, threads)
         self._store()
 
-    def _model(self) -> tuple[Dynamics, Grid, Market]:
+    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         p = HestonParameters(*self._source.parameters())
         market = Market(*Curves(self._source.process).snapshot_at(self._grid.times))
-        return HestonDynamics(p, scheme_for(p, self._grid.steps, self._scheme)), self._grid, market
+        return HestonDynamics(p, scheme_for([(p, self._grid.steps)], self._scheme)), self._grid, [market]

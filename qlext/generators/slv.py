@@ -1,19 +1,20 @@
 """The path generator for the Heston stochastic-local volatility model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from qlext.generators.base import PathGenerator
+from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.generators.base import Generator
 from qlext.models.given_leverage import slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.planning import scheme_for
-from qlext.payoffs.market import Market
-from qlext.schemes.base import Scheme
+from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves
 
 
-class HestonSLVPathGenerator(PathGenerator):
+class HestonSLVPathGenerator(Generator):
     """Stochastic-local volatility paths, as :class:`HestonPathGenerator` gives Heston's.
 
     ``slvModel`` is as for :class:`MCHestonSLVEngine`. No scheme is accurate over a long step here, so without
@@ -34,12 +35,12 @@ class HestonSLVPathGenerator(PathGenerator):
         self._slv = slv_model(slvModel)
         super().__init__(self._slv._observables(), times, scheme, timeStepsPerYear, traits, seed, threads)
 
-    def _model(self) -> tuple[Dynamics, Grid, Market]:
+    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics = self._slv._dynamics(self._grid.maturity)
         grid = self._grid if self._has_sub_steps else self._grid.with_nodes(dynamics.leverage.grid.times)
-        scheme = scheme_for(dynamics.parameters, grid.steps, self._scheme or dynamics.scheme)
+        scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
         return (
             replace(dynamics, scheme=scheme),
             grid,
-            Market(*Curves(self._slv._heston.process).snapshot_at(grid.times)),
+            [Market(*Curves(self._slv._heston.process).snapshot_at(grid.times))],
         )

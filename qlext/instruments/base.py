@@ -7,7 +7,7 @@ import QuantLib as ql
 from qlext.arguments import checked_date
 from qlext.errors import Error
 from qlext.instruments.fixings import PastFixings
-from qlext.payoffs.base import Payoff
+from qlext.montecarlo.payoff import Payoff
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.binding import PythonInstrument
 from qlext_adapters.quantlib.curves import Curves

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from qlext.arguments import checked_dates
 from qlext.instruments.base import Contract
-from qlext.payoffs.base import Payoff
+from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.custom import PathFunction, UserFunction
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves

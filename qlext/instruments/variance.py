@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from qlext.arguments import checked_dates
 from qlext.errors import Error, choice, positive, real
 from qlext.instruments.base import Contract
-from qlext.payoffs.base import Payoff
+from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.custom import UserFunction
 from qlext.payoffs.realized import RealizedVariance, Swap
 from qlext.payoffs.striked import Striked

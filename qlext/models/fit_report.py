@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
+from qlext.dynamics.slv.leverage import Leverage, node_offsets
 from qlext.errors import Error
 from qlext.sampling.jit import Array
-from qlext.slv.leverage import Leverage, node_offsets
 
 _PLOTTED_WIDTHS = 1.75
 

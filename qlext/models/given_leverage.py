@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from qlext.dynamics.heston.parameters import mean_integrated_variance
+from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid
+from qlext.dynamics.slv.surfaces import Surface, tabulate
 from qlext.errors import Error, real
 from qlext.models.slv import HestonSLVModel, check_horizon, mixed_parameters
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.planning import scheme_for
-from qlext.payoffs.market import Market
-from qlext.schemes.parameters import mean_integrated_variance
-from qlext.slv.dynamics import SLVDynamics
-from qlext.slv.steps import default_steps_a_year, graded_grid
-from qlext.slv.surfaces import Surface, tabulate
+from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves, reading
 from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import SurfaceReader
@@ -54,7 +54,7 @@ class GivenLeverage:
         grid = graded_grid(Grid.through([horizon]), default_steps_a_year(p, horizon))
         market, means = Market(*curves.snapshot_at(grid.times)), np.diff(mean_integrated_variance(p, grid.times))
         leverage = tabulate(Surface(reader, "the leverage function", strict=False), grid, market, means)
-        return SLVDynamics(p, scheme_for(p, grid.steps, None, smooth=True), leverage)
+        return SLVDynamics(p, scheme_for([(p, grid.steps)], None, smooth=True), leverage)
 
 
 def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:

@@ -9,12 +9,12 @@ import QuantLib as ql
 from numpy.typing import ArrayLike
 
 from qlext.arguments import listed
+from qlext.dynamics.discrete.dynamics import EulerModel
+from qlext.dynamics.discrete.general import GeneralModel, laplace_shocks
+from qlext.dynamics.heston.schemes.euler import Euler
 from qlext.errors import Error, choice, positive, real
 from qlext.payoffs.custom import UserFunction
 from qlext.sampling.jit import Array
-from qlext.schemes.euler import Euler
-from qlext.variance.discrete import EulerModel
-from qlext.variance.general import GeneralModel, laplace_shocks
 
 _KURTOSES = {"gaussian": 3.0, "laplace": 6.0}
 _SHOCK_TOLERANCE = 0.01

@@ -9,25 +9,25 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.arguments import checked_date, checked_dates, checked_scheme, checked_seed, checked_threads, listed
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.slv import repricing
+from qlext.dynamics.slv.calibration import Calibration, Method
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.leverage import node_offsets
+from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid, refined
+from qlext.dynamics.slv.surfaces import Surface, warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.planning import scheme_for
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
-from qlext.payoffs.market import Market
 from qlext.sampling.jit import Array
-from qlext.schemes.base import Scheme
-from qlext.schemes.parameters import HestonParameters
-from qlext.slv import repricing
-from qlext.slv.calibration import Calibration, Method
-from qlext.slv.dynamics import SLVDynamics
-from qlext.slv.leverage import node_offsets
-from qlext.slv.steps import default_steps_a_year, graded_grid, refined
-from qlext.slv.surfaces import Surface, warn_once
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_local_vol
@@ -238,7 +238,7 @@ class HestonSLVModel:
                 f" and {_MAX_TABLE:,} steps times bins"
             )
         grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
-        scheme, market = scheme_for(p, grid.steps, self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
+        scheme, market = scheme_for([(p, grid.steps)], self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None
         if self._steps is None and not self._as_in_paper:

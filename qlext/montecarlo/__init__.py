@@ -1,1 +1,1 @@
-"""Time grids, blocks of paths, accumulators and the rules for when to stop."""
+"""Grids, blocks of paths, statistics, workers and error control, and the interfaces of a model and of a payoff."""

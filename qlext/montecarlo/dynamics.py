@@ -1,97 +1,87 @@
-"""The interface of a model: it turns random numbers into segments of paths."""
+"""The interface of a model.
+
+A model must generate paths. All else it *offers*: known means, bounds on moments, and the like. A payoff asks for
+those, and does without where the answer is None.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.threads import checkpoint
-from qlext.payoffs.base import Segment
-from qlext.payoffs.market import Market
-from qlext.sampling.draws import Draws
-from qlext.sampling.jit import Array, Integers
-from qlext.schemes.base import Scheme
-from qlext.schemes.parameters import HestonParameters
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.sampling.jit import Array
 
-#: The most nodes in a segment, after the one that it starts from.
-SEGMENT_NODES = 16
-_LEG_WORK = 2**22  # About 20 ms, so that an interrupt is soon seen.
+Complex = NDArray[np.complex128]
 
 
-class Shocks(NamedTuple):
-    """The random numbers of a block of paths."""
+class AffineLaw(ABC):
+    """The transform of ``Y = log(S / F)`` over the steps between some times, where it is affine in the variance V."""
 
-    variance: Draws
-    #: The part of the spot's that is independent of the variance's.
-    spot: Draws
-    payoff: Draws
-
-    def with_sign(self, sign: float) -> "Shocks":
-        """The same numbers, mirrored if ``sign`` is -1."""
-        return Shocks(*(draws._replace(sign=sign) for draws in self))
-
-
-class Walker(ABC):
-    """A model, set up for one grid. Threads can share it."""
-
-    #: The time of a step, with the quadratic-exponential scheme's as one.
-    cost: float
-    #: How many slots of the variance's draws a step takes, and how many of them decide the next variance.
-    slots: int = 1
-    leading: int = 1
-    #: The lengths of the steps for which it draws the spot's own noise; none if it integrates that out.
-    noise_steps: Array
-    #: Whether segments have the spot's law given the variance path, with some noise left in it.
-    leaves_noise = False
-
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+    #: The mean of V at each of the times.
+    mean_variances: Array
 
     @abstractmethod
-    def walk(self, shocks: Shocks, size: int) -> Iterator[Segment]:
-        """The paths of a block. Each segment overwrites the last."""
+    def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:
+        """A and B, with a row for each time ``t[i]`` and a column for each ``z``, such that
 
-    def legs(self, size: int, recorded: Integers) -> Iterator[tuple[int, int]]:
-        """Runs of steps, each of bounded work and with at most ``SEGMENT_NODES`` of the nodes in ``recorded``."""
-        longest = max(int(_LEG_WORK / (self.cost * size)), 1)
-        start, end = 0, len(self.grid.steps)
-        while start < end:
-            checkpoint()
-            last = int(np.searchsorted(recorded, start, "right")) + SEGMENT_NODES - 1
-            stop = min(start + longest, int(recorded[last]) if last < len(recorded) else end)
-            yield start, stop
-            start = stop
+        ``E[exp(z * sum over k >= i of loadings[k] * (Y(t[k + 1]) - Y(t[k]))) | V(t[i])] = exp(A + B V(t[i]))``.
+        """
 
 
 class Dynamics(ABC):
-    """A model and a scheme for it, as plain data."""
+    """A model and a scheme for it, as plain data. What it offers of one asset, it offers of the first."""
 
-    scheme: Scheme
+    #: What the results name as the scheme.
+    scheme: Any
+    #: Whether the law of ``log(S / F)`` is the same whatever today's spot and date.
+    homogeneous = False
+    #: Whether the spot never jumps.
+    continuous = True
 
     @property
-    def heston(self) -> HestonParameters | None:
-        """The parameters, if this is the Heston model and its closed forms hold."""
-        return None
+    def assets(self) -> Sequence["Dynamics"]:
+        """Each asset's own model."""
+        return (self,)
 
     @abstractmethod
-    def walker(self, grid: Grid, market: Market, spots: bool, conditional: bool) -> Walker:
-        """Set up. The spot is drawn if ``spots``, and its noise integrated out where possible if ``conditional``."""
+    def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
+        """Set up for a grid, and a market for each asset."""
 
     @abstractmethod
     def deviation(self, time: float) -> float:
         """Roughly the standard deviation of the log of the spot."""
-
-    @abstractmethod
-    def with_volatility(self, volatility: float) -> "Dynamics":
-        """The same with another square root of today's variance."""
 
     @property
     @abstractmethod
     def volatility(self) -> float:
         """The square root of today's variance."""
 
+    @abstractmethod
+    def with_volatility(self, volatility: float) -> "Dynamics":
+        """The same with another square root of today's variance."""
+
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         """Roughly ``log E[(S / F)**power]``, or that of its mean given the variance path."""
         return 0.5 * power * (power - 1) * self.deviation(time) ** 2
+
+    def variance_slopes(self, times: Array) -> Array:
+        """At each time, how far the spot's variance moves on average when the log of the spot moves by one."""
+        return np.zeros(len(times))
+
+    def affine_law(self, times: Array) -> AffineLaw | None:
+        """The transform over the steps between ``times``, which start at zero."""
+        return None
+
+    def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
+        """The mean square of ``R = drift + dY`` or, if ``simple``, of ``exp(R) - 1``, where ``Y = log(S / F)`` moves
+        by dY from each of ``times`` to the next. It is infinite where the moment has exploded."""
+        return None
+
+    def mean_quadratic_variation(self, times: Array) -> Array | None:
+        """That of the log of the spot, up to each of ``times``."""
+        return None

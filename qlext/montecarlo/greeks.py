@@ -9,14 +9,12 @@ import numpy as np
 from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.simulation import Job, Simulation
-from qlext.payoffs.vanilla import Vanillas
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")
 
 # Bumps, as shares of a natural scale. Their bias is of the order of their square, over six.
 _SPOT_BUMP, _FIRST_FIXING_BUMP, _RATE_BUMP, _VOLATILITY_BUMP, _TIME_BUMP = 0.05, 0.25, 0.02, 0.03, 0.02
 _SMALLEST_DEVIATION = 1e-4
-_LARGEST_PATHWISE_RHO = 0.999
 
 
 def greek_job(simulation: Simulation, name: str) -> tuple[Job, tuple[str, ...]]:
@@ -29,9 +27,9 @@ def greek_job(simulation: Simulation, name: str) -> tuple[Job, tuple[str, ...]]:
         return _by_volatility(simulation, deviation), (name,)
     if name == "theta":
         return _by_time(simulation), (name,)
-    bump, market = _RATE_BUMP * deviation / max(maturity, 0.01), simulation.market
+    bump, market = _RATE_BUMP * deviation / max(maturity, 0.01), simulation.markets[0]
     shifted = {"rho": lambda x: market.shifted(rate=x), "dividendRho": lambda x: market.shifted(dividend=x)}[name]
-    job = _differences(lambda x: replace(simulation, market=shifted(x)), [-bump, bump], [1])
+    job = _differences(lambda x: replace(simulation, markets=(shifted(x),)), [-bump, bump], [1])
     return replace(job, combines_controls=False), (name,)
 
 
@@ -44,12 +42,11 @@ def _differences(bumped: Callable[[float], Simulation], bumps: Sequence[float], 
 
 
 def _by_spot(simulation: Simulation, deviation: float) -> Job:
-    (payoff,), market, p = simulation.payoffs, simulation.market, simulation.dynamics.heston
-    if isinstance(payoff, Vanillas) and p is not None and abs(p.rho) <= _LARGEST_PATHWISE_RHO:
-        conditional = replace(simulation.estimator, conditional=True)
-        orders = tuple(replace(payoff, order=order) for order in (1, 2))
-        pathwise = replace(simulation, payoffs=orders, estimator=conditional)
-        if pathwise.walker.leaves_noise:
+    (payoff,), (market,) = simulation.payoffs, simulation.markets
+    derivatives = tuple(filter(None, map(payoff.spot_derivative, (1, 2))))
+    if derivatives and simulation.dynamics.homogeneous:
+        pathwise = replace(simulation, payoffs=derivatives, estimator=replace(simulation.estimator, conditional=True))
+        if pathwise.generator.smooths:
             return Job([pathwise])
 
     first = payoff.fixings[payoff.fixings > 0].min(initial=simulation.grid.maturity)
@@ -61,7 +58,7 @@ def _by_spot(simulation: Simulation, deviation: float) -> Job:
     stencil = (0, 1, 2, 3) if market.spot - bump < low else (0, -1, -2, -3) if market.spot + bump > high else (-1, 0, 1)
 
     def bumped(x: float) -> Simulation:
-        return replace(simulation, market=replace(market, spot=market.spot + x))
+        return replace(simulation, markets=(replace(market, spot=market.spot + x),))
 
     return _differences(bumped, [k * bump for k in stencil], [1, 2])
 
@@ -79,17 +76,18 @@ def _by_volatility(simulation: Simulation, deviation: float) -> Job:
 
 def _by_time(simulation: Simulation) -> Job:
     (payoff,), grid = simulation.payoffs, simulation.grid
-    if not isinstance(payoff, Vanillas) or simulation.dynamics.heston is None or payoff.expiry == 0:
-        raise Error("theta not provided: it is given for vanilla options under the Heston model, before expiry")
+    if payoff.rescheduled(grid.maturity) is None or not simulation.dynamics.homogeneous or grid.maturity == 0:
+        raise Error(
+            "theta not provided: it is given for vanillas under a model with constant parameters, before expiry"
+        )
 
     def aged(dt: float) -> Simulation:
-        times = grid.times * (1 - dt / payoff.expiry)
-        expiry = float(times[np.searchsorted(grid.times, payoff.expiry)])
+        times = grid.times * (1 - dt / grid.maturity)
         return replace(
             simulation,
             grid=Grid(times, grid.observed),
-            market=simulation.market.aged(dt, payoff.expiry),
-            payoffs=(replace(payoff, expiry=expiry),),
+            markets=(simulation.markets[0].aged(dt, grid.maturity),),
+            payoffs=tuple(filter(None, [payoff.rescheduled(times[-1])])),
         )
 
-    return _differences(aged, [-_TIME_BUMP * payoff.expiry, _TIME_BUMP * payoff.expiry], [1])
+    return _differences(aged, [-_TIME_BUMP * grid.maturity, _TIME_BUMP * grid.maturity], [1])

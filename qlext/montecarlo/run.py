@@ -1,7 +1,7 @@
 """Spreading a job over workers.
 
-The paths are cut into blocks whose size depends on the job alone, and their tallies are merged along one fixed binary
-tree. A task is a subtree. So one thread, many threads and a cluster give the same bits, whatever their tasks' size.
+The paths are cut into blocks whose size depends on the job alone, and their statistics are merged along one fixed
+binary tree. A task is a subtree. So one thread, many threads and a cluster give the same bits, whatever the tasks.
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,17 +14,16 @@ import numpy as np
 from qlext.errors import Error
 from qlext.montecarlo.progress import Report
 from qlext.montecarlo.simulation import Job
-from qlext.montecarlo.tally import Tally
+from qlext.montecarlo.statistics import Estimates, Statistics
 from qlext.montecarlo.threads import in_order, pool
 from qlext.sampling.jit import TILE, Array
 
-# Work is counted in quadratic-exponential steps of about 5 ns.
-_BLOCK_WORK = 2**20
-_LEAST_WORK_FOR_A_THREAD = 2**18
-_LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26
-_LARGEST_BLOCK = 2**15
-_BLOCK_NUMBERS = 2**19
-_REMOTE_TASKS_AHEAD = 512
+# Work is counted in units of about 5 ns.
+_BLOCK_WORK = 2**20  # Python's share of the time of a block is then a few percent.
+_LEAST_WORK_FOR_A_THREAD = 2**18  # Starting one takes a fifth of this.
+_LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26  # Far more than handing over a task takes.
+_LARGEST_BLOCK, _BLOCK_NUMBERS = 2**15, 2**19  # A block's paths and numbers stay in the cache.
+_REMOTE_TASKS_AHEAD = 512  # Enough to keep a large cluster busy.
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,15 @@ class Workers:
 class Run:
     """A job's samples so far, and the estimates from them: a value and an error for each row of values."""
 
+    #: For each combination and then each payoff; and the values and the errors of them all.
+    estimates: list[Estimates]
     values: Array
     errors: Array
 
     def __init__(self, job: Job, workers: Workers, samples: int) -> None:
         self.job, self._workers = job, workers
         self.samples = 0
-        self._tallies: list[Tally] = []
+        self._statistics: list[Statistics] = []
         self.extend(samples)
 
     def extend(self, samples: int) -> None:
@@ -61,31 +62,32 @@ class Run:
 
         with pool(1 if remote else min(workers.threads, added // task)) as threads:
             ahead = _REMOTE_TASKS_AHEAD if remote else 4 * workers.threads
-            with closing(in_order(workers.executor or threads, tally, tasks, ahead)) as results:
+            with closing(in_order(workers.executor or threads, summarise, tasks, ahead)) as results:
                 new = _merge_all(self._reported(_explained(results) if remote else results, samples))
-        self._tallies = _merge(self._tallies, new) if self.samples else new
+        self._statistics = _merge(self._statistics, new) if self.samples else new
         self.samples = samples
-        self.values, self.errors = np.hstack([each.estimate(job.replicated) for each in self._tallies])
+        self.estimates = [each.estimate(job.replicated) for each in self._statistics]
+        self.values, self.errors = np.hstack([(each.values, each.errors) for each in self.estimates])
 
-    def _reported(self, results: Iterable[list[Tally]], total: int) -> Iterator[list[Tally]]:
+    def _reported(self, results: Iterable[list[Statistics]], total: int) -> Iterator[list[Statistics]]:
         done = self.samples
-        for tallies in results:
-            done += tallies[0].paths
+        for statistics in results:
+            done += statistics[0].paths
             self._workers.report(done, total)
-            yield tallies
+            yield statistics
 
 
-def tally(job: Job, first: int, last: int, block: int) -> list[Tally]:
+def summarise(job: Job, first: int, last: int, block: int) -> list[Statistics]:
     """A worker's task: summarise the paths from ``first`` up to ``last``."""
 
-    def one_block(start: int) -> list[Tally]:
+    def one_block(start: int) -> list[Statistics]:
         paths = min(block, last - start)
-        return [Tally.of(samples, width, paths) for samples, width in job.samples(start, -(-paths // TILE) * TILE)]
+        return [Statistics.of(samples, width, paths) for samples, width in job.samples(start, -(-paths // TILE) * TILE)]
 
     return _merge_all(map(one_block, range(first, last, block)))
 
 
-def _explained(results: Iterable[list[Tally]]) -> Iterator[list[Tally]]:
+def _explained(results: Iterable[list[Statistics]]) -> Iterator[list[Statistics]]:
     try:
         yield from results
     except Error:
@@ -97,14 +99,14 @@ def _explained(results: Iterable[list[Tally]]) -> Iterator[list[Tally]]:
         ) from cause
 
 
-def _merge(left: list[Tally], right: list[Tally]) -> list[Tally]:
+def _merge(left: list[Statistics], right: list[Statistics]) -> list[Statistics]:
     with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
         return [a.merged(b) for a, b in zip(left, right, strict=True)]
 
 
-def _merge_all(leaves: Iterable[list[Tally]]) -> list[Tally]:
+def _merge_all(leaves: Iterable[list[Statistics]]) -> list[Statistics]:
     """Merge neighbours in pairs, then those in pairs, and so on, holding one subtree of each size at most."""
-    stack: list[list[Tally]] = []
+    stack: list[list[Statistics]] = []
     for count, tree in enumerate(leaves, 1):
         for _ in range((count & -count).bit_length() - 1):
             tree = _merge(stack.pop(), tree)

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import SEGMENT_NODES, Dynamics, Shocks, Walker
+from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Shocks
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.montecarlo.samplers import Sampler, Source
-from qlext.payoffs.base import PathPricer, Payoff, Scene
-from qlext.payoffs.market import Market
-from qlext.sampling.jit import Array
+from qlext.sampling.jit import Array, Integers
 
-_TAME_FOURTH_MOMENT = math.log(100.0)
+_LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
+_SEGMENT_ARRAYS = 5
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Simulation:
 
     dynamics: Dynamics
     grid: Grid
-    market: Market
+    #: One for each asset.
+    markets: tuple[Market, ...]
     payoffs: tuple[Payoff, ...]
     estimator: Estimator
 
@@ -43,61 +46,70 @@ class Simulation:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def walker(self) -> Walker:
+    def generator(self) -> PathGenerator:
         """The model on the grid."""
-        spots = any(payoff.spots for payoff in self.payoffs)
-        return self.dynamics.walker(self.grid, self.market, spots, self.estimator.conditional)
+        spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
+        return self.dynamics.path_generator(self.grid, self.markets, Needs(spots, self.estimator.conditional, monitors))
 
     @cached_property
     def source(self) -> Source:
         """The random numbers."""
-        return self.estimator.sampler.source(self.estimator.seed, self.walker)
+        return self.estimator.sampler.source(self.estimator.seed, self.generator)
 
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
         times, pricers = self.grid.times[self.grid.observed], []
         for payoff in self.payoffs:
-            tame = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _TAME_FOURTH_MOMENT
-            scene = Scene(times, self.market, self.dynamics.heston, self.estimator.controlled, tame)
-            pricers.append(payoff.pricer(scene))
+            light = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
+            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, light)
+            pricers.append(payoff.pricer(context))
         return pricers
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
-        return self.dynamics.log_moment(power, time, self.estimator.conditional and not payoff.spots)
+        conditional = self.estimator.conditional and not payoff.spots
+        return max(asset.log_moment(power, time, conditional) for asset in self.dynamics.assets)
 
-    def wildness(self) -> float:
+    def price_rows(self) -> tuple[Integers, Integers]:
+        """Which of all the payoffs' values are prices; and for each value, itself or else its payoff's first price."""
+        owners: list[int] = []
+        for payoff in self.payoffs:
+            owners += [len(owners) + (row if row < payoff.prices else 0) for row in range(payoff.width)]
+        return np.unique(owners), np.array(owners)
+
+    def log_second_moment(self) -> float:
         """The log of the largest moment of the spot that is left in any payoff's samples."""
         pairs = zip(self.payoffs, self.pricers, strict=True)
         return max(self._log_moment(payoff, 2 * pricer.power, pricer.exposure) for payoff, pricer in pairs)
 
     @cached_property
     def cost(self) -> float:
-        """The time that a sample takes, in quadratic-exponential steps."""
+        """The work that a sample takes."""
         nodes = np.count_nonzero(self.grid.observed) - 1
         payoffs = sum(pricer.cost_by_path + nodes * pricer.cost_by_node for pricer in self.pricers)
-        return float((self.walker.cost * len(self.grid.steps) + payoffs) * (1 + self.estimator.antithetic))
+        return float((self.generator.cost * len(self.grid.steps) + payoffs) * (1 + self.estimator.antithetic))
 
     @cached_property
     def stored(self) -> int:
         """How many numbers a path holds in memory."""
         nodes = min(int(self.grid.observed.sum()), SEGMENT_NODES)
         rows = sum(pricer.rows for pricer in self.pricers) + sum(payoff.width for payoff in self.payoffs)
-        return int(5 * nodes + rows)
+        return int(_SEGMENT_ARRAYS * nodes * len(self.markets) + self.generator.stored + rows)
 
     def samples(self, shocks: Shocks, size: int) -> list[Array]:
         """For each payoff, its rows of values and of controls."""
-        samples = self._one_way(shocks, size)
+        samples = self.one_way(shocks, size)
         if self.estimator.antithetic:
-            mirrored = self._one_way(shocks.with_sign(-1.0), size)
+            mirrored = self.one_way(shocks.scaled(-1.0), size)
             samples = [0.5 * (a + b) for a, b in zip(samples, mirrored, strict=True)]
         return samples
 
-    def _one_way(self, shocks: Shocks, size: int) -> list[Array]:
+    def one_way(self, shocks: Shocks, size: int) -> list[Array]:
+        """The same with no antithetic paths."""
         states = [(pricer, pricer.start(size)) for pricer in self.pricers]
-        for segment in self.walker.walk(shocks, size):
+        for segments in self.generator.segments(shocks, size):
             for pricer, state in states:
-                pricer.observe(state, segment)
+                pricer.observe(state, segments)
         return [pricer.finish(state) for pricer, state in states]
 
 
@@ -122,7 +134,7 @@ class Job:
 
     @property
     def cost(self) -> float:
-        """The time that a sample takes, in quadratic-exponential steps."""
+        """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)
 
     @property
@@ -135,8 +147,10 @@ class Job:
         leader = self.simulations[0]
         shocks = leader.source.shocks(first, size)
         widths = [payoff.width for payoff in leader.payoffs]
-        with np.errstate(all="ignore"):  # What is not finite is reported when it is tallied.
-            results = [each.samples(_shared(shocks, leader.walker, each.walker), size) for each in self.simulations]
+        with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
+            results = [
+                each.samples(_shared(shocks, leader.generator, each.generator), size) for each in self.simulations
+            ]
             return [
                 (self._combine(weights, parts, width), width)
                 for weights in self.weights
@@ -153,11 +167,7 @@ class Job:
         return total
 
 
-def _shared(shocks: Shocks, fine: Walker, coarse: Walker) -> Shocks:
+def _shared(shocks: Shocks, fine: PathGenerator, coarse: PathGenerator) -> Shocks:
     """The same Brownian motions, over steps that may be a multiple of those they were made for."""
-    if len(fine.grid.steps) == len(coarse.grid.steps):
-        return shocks
-    return shocks._replace(
-        variance=shocks.variance._replace(merge=len(fine.grid.steps) // len(coarse.grid.steps)),
-        spot=shocks.spot._replace(merge=len(fine.noise_steps) // max(len(coarse.noise_steps), 1)),
-    )
+    parts = [len(a.steps) // max(len(b.steps), 1) or 1 for a, b in zip(fine.drivers, coarse.drivers, strict=True)]
+    return shocks._replace(drivers=tuple(d._replace(merge=n) for d, n in zip(shocks.drivers, parts, strict=True)))

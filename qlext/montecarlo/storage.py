@@ -1,50 +1,54 @@
 """Storing whole paths, for the generators."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs
 from qlext.montecarlo.samplers import Sampler
-from qlext.montecarlo.tally import OVERFLOW
+from qlext.montecarlo.statistics import OVERFLOW
 from qlext.montecarlo.threads import in_order, pool
-from qlext.payoffs.market import Market
 from qlext.sampling.jit import TILE, Array, kernel
 from qlext.sampling.maths import exp
 
-_BLOCK_WORK = 2**19
+_BLOCK_WORK = 2**19  # Small, since a single path takes a whole block.
 
 
 class PathStore:
     """An endless, numbered stream of paths at the observed nodes of a grid."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, market: Market, sampler: Sampler, seed: int) -> None:
-        self._walker = dynamics.walker(grid, market, spots=True, conditional=True)
-        self._source = sampler.source(seed, self._walker)
-        self._forwards = np.exp(market.log_forward(grid.times[grid.observed]))
-        self._forwards[0] = market.spot
+    def __init__(self, dynamics: Dynamics, grid: Grid, markets: Sequence[Market], sampler: Sampler, seed: int) -> None:
+        self._generator = dynamics.path_generator(grid, markets, Needs(conditional=True))
+        self._source = sampler.source(seed, self._generator)
+        self._forwards = np.exp([market.log_forward(grid.times[grid.observed]) for market in markets])
+        self._forwards[:, 0] = [market.spot for market in markets]
         #: Paths are made in blocks that start at multiples of this.
-        self.block = TILE * int(np.clip(_BLOCK_WORK / (TILE * len(grid.steps) * self._walker.cost), 1, 8))
+        self.block = TILE * int(np.clip(_BLOCK_WORK / (TILE * len(grid.steps) * self._generator.cost), 1, 8))
 
     def take(self, first: int, count: int, threads: int, sign: float = 1.0) -> Array:
-        """The spot, the variance and its integral, of shape (3, count, nodes). A ``sign`` of -1 mirrors them.
+        """The spot, the variance and its integral, of shape (3, count, nodes, assets). A ``sign`` of -1 mirrors them.
 
         In memory the paths lie side by side, as they are made: turning them would take as long as making them.
         """
-        out = np.empty((3, len(self._forwards), count))
+        out = np.empty((len(self._forwards), 3, self._forwards.shape[1], count))
         starts = range(first - first % self.block, first + count, self.block)
         with pool(min(threads, len(starts))) as executor:
             for _ in in_order(executor, self._fill, ((s, first, sign, out) for s in starts), 8 * threads):
                 pass
-        return out.transpose(0, 2, 1)
+        return out.transpose(1, 3, 2, 0)
 
     def _fill(self, start: int, first: int, sign: float, out: Array) -> None:
         skipped, column = max(first - start, 0), max(start - first, 0)
-        shocks = self._source.shocks(start, self.block).with_sign(sign)
-        for segment in self._walker.walk(shocks, self.block):
-            rows = segment.log_spot, segment.variance, segment.integrated_variance
-            if not _store(*rows, self._forwards, segment.first, skipped, column, out):
-                raise Error(OVERFLOW)
+        shocks = self._source.shocks(start, self.block).scaled(sign)
+        for segments in self._generator.segments(shocks, self.block):
+            for segment, forwards, asset in zip(segments, self._forwards, out, strict=True):
+                rows = segment.log_spot, segment.variance, segment.integrated_variance
+                if not _store(*rows, forwards, segment.first, skipped, column, asset):
+                    raise Error(OVERFLOW)
 
 
 @kernel

@@ -1,21 +1,23 @@
 """Options on an average of the spot."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
-from qlext.payoffs.known_means import GeometricAverage
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.payoffs.geometric_average import GeometricAverage
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import exp
-from qlext.schemes.parameters import HestonParameters
 
 _BLUR = 0.04  # Of the geometric control's kink, in standard deviations.
-_FARTHEST_CONTROL = 6.0
+_FARTHEST_CONTROL = 6.0  # Standard deviations from the money, past which the put follows nothing.
+_NARROWEST_CONTROL = 1e-5  # Under this standard deviation, its mean is lost in rounding.
 
 
 class Average(NamedTuple):
@@ -29,14 +31,14 @@ class Average(NamedTuple):
     past_count: int = 0
     past_sum: float = 0.0
 
-    def weights(self, scene: Scene) -> tuple[Array, float]:
+    def weights(self, context: Context) -> tuple[Array, float]:
         """The weight of each node in the average, and the past fixings' part of it."""
-        nodes = scene.nodes(self.times)
+        nodes = context.nodes(self.times)
         if self.continuous and nodes[0] < nodes[-1]:
-            halves = np.diff(np.clip(scene.times, *self.times)) / (2 * (self.times[1] - self.times[0]))
+            halves = np.diff(np.clip(context.times, *self.times)) / (2 * (self.times[1] - self.times[0]))
             return np.pad(halves, (0, 1)) + np.pad(halves, (1, 0)), 0.0
         count = len(self.times) + self.past_count
-        return np.bincount(nodes, minlength=len(scene.times)) / count, self.past_sum / count
+        return np.bincount(nodes, minlength=len(context.times)) / count, self.past_sum / count
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class _Asian(Payoff):
     average: Average
 
     @property
-    def continuous(self) -> bool:  # type: ignore[override]
+    def monitors(self) -> bool:
         return self.average.continuous
 
     @property
@@ -59,15 +61,15 @@ class GeometricAsian(_Asian):
 
     spots: ClassVar[bool] = False
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _GeometricPricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _GeometricPricer(self, context)
 
 
 class ArithmeticAsian(_Asian):
     """An option on the arithmetic average. Its controls are that average, the geometric one, and a put on it."""
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _ArithmeticPricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _ArithmeticPricer(self, context)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,31 +81,32 @@ class AverageStrikeAsian(Payoff):
     average: Average
 
     @property
-    def continuous(self) -> bool:  # type: ignore[override]
+    def monitors(self) -> bool:
         return self.average.continuous
 
     @property
     def fixings(self) -> Array:
         return np.union1d(self.average.times, [self.expiry])
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _AverageStrikePricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _AverageStrikePricer(self, context)
 
 
 class _AverageStrikePricer(PathPricer):
     rows = 3
     cost_by_path = 2.0
 
-    def __init__(self, terms: AverageStrikeAsian, scene: Scene) -> None:
-        self._terms, self._scene, self._expiry = terms, scene, scene.nodes([terms.expiry])
-        self._weights, past = terms.average.weights(scene)
-        log_forwards = scene.market.log_forward(scene.times)
+    def __init__(self, terms: AverageStrikeAsian, context: Context) -> None:
+        self._terms, self._context, self._expiry = terms, context, context.nodes([terms.expiry])
+        self._weights, past = terms.average.weights(context)
+        log_forwards = context.market.log_forward(context.times)
         self._forward, self._amounts = math.exp(log_forwards[self._expiry[0]]), self._weights * np.exp(log_forwards)
         self._known = past + (self._weights @ log_forwards if terms.average.geometric else self._amounts.sum())
-        if not scene.parity or (terms.sign < 0 and terms.average.geometric):
+        if not context.parity or (terms.sign < 0 and terms.average.geometric):
             self.exposure = terms.expiry
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         _add_gains(self._amounts[segment.span], segment.log_spot[1:], state[0])
         if self._terms.average.geometric:
             _add_rows(self._weights[segment.span], segment.log_spot[1:], state[1])
@@ -111,37 +114,38 @@ class _AverageStrikePricer(PathPricer):
             state[2] = np.expm1(segment.log_spot[row])
 
     def finish(self, state: Array) -> Array:
-        terms, scene, (average_gain, log_geometric, spot_gain) = self._terms, self._scene, state
+        terms, context, (average_gain, log_geometric, spot_gain) = self._terms, self._context, state
         average = np.exp(self._known + log_geometric) if terms.average.geometric else self._known + average_gain
         value = np.maximum(terms.sign * (self._forward * (1.0 + spot_gain) - average), 0.0)
-        if scene.parity:  # What is left is the lesser of the spot and the average.
+        if context.parity:  # What is left is the lesser of the spot and the average.
             value -= self._forward * spot_gain if terms.sign > 0 else average_gain
-        controls = [spot_gain, average_gain / self._forward] if scene.spot_controls else []
-        return np.array([scene.market.discount(terms.expiry) * value, *controls])
+        controls = [spot_gain, average_gain / self._forward] if context.spot_controls else []
+        return np.array([context.market.discount(terms.expiry) * value, *controls])
 
 
 class _GeometricPricer(PathPricer):
     rows = 3
 
-    def __init__(self, terms: _Asian, scene: Scene) -> None:
-        self._weights, past = terms.average.weights(scene)
+    def __init__(self, terms: _Asian, context: Context) -> None:
+        self._weights, past = terms.average.weights(context)
         remaining = np.cumsum(self._weights[::-1])[::-1]
-        self._noise_weights = -np.diff(remaining**2, append=0.0)
-        self._controlled = scene.spot_controls
+        self._variance_weights = -np.diff(remaining**2, append=0.0)
+        self._controlled = context.spot_controls
         mean = None
-        if scene.parity and scene.heston is not None:
-            mean = GeometricAverage(scene.heston, scene.times, self._weights).mean
+        if context.parity and (law := context.dynamics.affine_law(context.times)) is not None:
+            mean = GeometricAverage(law, self._weights).mean
         elif terms.payoff.unbounded:
-            self.exposure = float(self._weights @ scene.times)
-        log_forward = past + float(self._weights @ scene.market.log_forward(scene.times))
-        self._black = Black([terms.payoff], log_forward, float(scene.market.discount(terms.expiry)), parity=mean)
+            self.exposure = float(self._weights @ context.times)
+        log_forward = past + float(self._weights @ context.market.log_forward(context.times))
+        self._black = Black([terms.payoff], log_forward, float(context.market.discount(terms.expiry)), parity=mean)
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         weights = self._weights[segment.span]
-        _add_rows(weights, segment.mean[1:], state[0])
-        _add_rows(self._noise_weights[segment.span], segment.noise[1:], state[1])
+        _add_rows(weights, segment.log_mean[1:], state[0])
+        _add_rows(self._variance_weights[segment.span], segment.log_variance[1:], state[1])
         if self._controlled:
-            _add_gains(weights, segment.mean[1:] + 0.5 * segment.noise[1:], state[2])
+            _add_gains(weights, segment.log_mean[1:] + 0.5 * segment.log_variance[1:], state[2])
 
     def finish(self, state: Array) -> Array:
         samples = self._black(state[0], state[1])
@@ -153,21 +157,22 @@ class _ArithmeticPricer(PathPricer):
     rows = 2
     cost_by_path = 3.0
 
-    def __init__(self, terms: _Asian, scene: Scene) -> None:
-        weights, past = terms.average.weights(scene)
-        self._payoff, self._scene = terms.payoff, scene
-        self._discount = float(scene.market.discount(terms.expiry))
-        self._amounts = weights * np.exp(scene.market.log_forward(scene.times))
+    def __init__(self, terms: _Asian, context: Context) -> None:
+        weights, past = terms.average.weights(context)
+        self._payoff, self._context = terms.payoff, context
+        self._discount = float(context.market.discount(terms.expiry))
+        self._amounts = weights * np.exp(context.market.log_forward(context.times))
         self._mean = past + self._amounts.sum()
         self._shares = self._amounts / (self._amounts.sum() or 1.0)
         self._geometric = None
-        if scene.controlled and scene.heston is not None and self._shares[1:].any():
+        if context.controlled and self._shares[1:].any():
             moneyness = (terms.payoff.strike - past) / self._amounts.sum()
-            self._geometric = _geometric_control(scene.heston, tuple(scene.times), tuple(self._shares), moneyness)
-        if terms.payoff.unbounded and not scene.parity:
+            self._geometric = _geometric_control(context.dynamics, context.times, self._shares, moneyness)
+        if terms.payoff.unbounded and not context.parity:
             self.exposure = terms.fixings.max(initial=0.0)
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         _add_gains(self._amounts[segment.span], segment.log_spot[1:], state[0])
         if self._geometric:
             _add_rows(self._shares[segment.span], segment.log_spot[1:], state[1])
@@ -175,27 +180,28 @@ class _ArithmeticPricer(PathPricer):
     def finish(self, state: Array) -> Array:
         gain, log_geometric = state
         value = self._payoff(self._mean + gain)
-        if self._scene.parity and self._payoff.unbounded:
+        if self._context.parity and self._payoff.unbounded:
             value -= self._payoff.units * gain
         samples = [self._discount * value]
-        if self._scene.spot_controls:
+        if self._context.spot_controls:
             samples.append(gain / self._mean)
         if self._geometric:
-            black, noise, put_mean, mean = self._geometric
-            put, growth = black(log_geometric - 0.5 * noise, np.full(len(gain), noise))
+            black, variance, put_mean, mean = self._geometric
+            put, growth = black(log_geometric - 0.5 * variance, np.full(len(gain), variance))
             samples.append(put - put_mean)
-            if self._scene.spot_controls:
+            if self._context.spot_controls:
                 samples.append(growth + (1.0 - mean))
         return np.array(samples)
 
 
-@lru_cache(maxsize=4)  # A pilot and the run that follows it ask for the same one.
 def _geometric_control(
-    p: HestonParameters, times: tuple[float, ...], shares: tuple[float, ...], moneyness: float
+    dynamics: Dynamics, times: Array, shares: Array, moneyness: float
 ) -> tuple[Black, float, float, float] | None:
     """A blurred put on the geometric average, the blur's variance, the put's mean and the average's; if worthwhile."""
-    law = GeometricAverage(p, np.array(times), np.array(shares))
-    if moneyness <= 0 or law.deviation < 1e-5 or abs(math.log(moneyness)) > _FARTHEST_CONTROL * law.deviation:
+    if moneyness <= 0 or (affine := dynamics.affine_law(times)) is None:
+        return None
+    law = GeometricAverage(affine, shares)
+    if law.deviation < _NARROWEST_CONTROL or abs(math.log(moneyness)) > _FARTHEST_CONTROL * law.deviation:
         return None
     strike, blur = moneyness * law.mean, _BLUR * law.deviation
     put = law.blurred_put(strike, blur)

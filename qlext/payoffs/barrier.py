@@ -1,11 +1,13 @@
 """Single and double barrier options."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.bridge import excursion_variance, skews
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
@@ -33,18 +35,22 @@ class Barrier(Payoff):
     monitoring: Array | None = None
 
     @property
-    def continuous(self) -> bool:  # type: ignore[override]
+    def monitors(self) -> bool:
         return self.monitoring is None
+
+    @property
+    def discontinuous(self) -> bool:
+        return True
 
     @property
     def fixings(self) -> Array:
         return np.union1d([] if self.monitoring is None else self.monitoring, [self.expiry])
 
     def spot_range(self) -> tuple[float, float]:
-        return (self.low, self.high) if self.continuous or self.fixings[0] == 0 else super().spot_range()
+        return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range()
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _Pricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
@@ -53,35 +59,36 @@ class _Pricer(PathPricer):
     rows = 4
     cost_by_node = 1.2
 
-    def __init__(self, terms: Barrier, scene: Scene) -> None:
-        self._terms, self._scene = terms, scene
-        self._expiry = scene.nodes([terms.expiry])
-        log_forwards, discounts = scene.market.log_forward(scene.times), scene.market.discount(scene.times)
+    def __init__(self, terms: Barrier, context: Context) -> None:
+        self._terms, self._context = terms, context
+        self._expiry = context.nodes([terms.expiry])
+        log_forwards, discounts = context.market.log_forward(context.times), context.market.discount(context.times)
         self._forward, self._discount = math.exp(log_forwards[self._expiry[0]]), discounts[self._expiry[0]]
-        watched = scene.times <= terms.expiry
+        watched = context.times <= terms.expiry
         if terms.monitoring is None:
             discounts[1:] = np.sqrt(discounts[1:] * discounts[:-1])
         else:
-            watched = np.isin(scene.times, terms.monitoring)
+            watched = np.isin(context.times, terms.monitoring)
         low = math.log(terms.low) if terms.low > 0 else -math.inf
         self._levels = np.column_stack(
-            [watched, low - log_forwards, math.log(terms.high) - log_forwards, discounts, skews(scene)]
+            [watched, low - log_forwards, math.log(terms.high) - log_forwards, discounts, skews(context)]
         )
         self._unbounded = terms.payoff.unbounded and (terms.knock_in or terms.high == math.inf)
-        if self._unbounded and not scene.parity:
+        if self._unbounded and not context.parity:
             self.exposure = terms.expiry
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         levels = self._levels[segment.first : segment.span.stop]
-        _watch(levels, self._terms.continuous, segment.log_spot, segment.quadratic_variation, state)
+        _watch(levels, self._terms.monitors, segment.log_spot, segment.quadratic_variation, state)
         for _, row in segment.rows_at(self._expiry):
             state[_LOG_SPOT] = segment.log_spot[row]
 
     def start(self, size: int) -> Array:
         state = super().start(size)
-        terms, spot = self._terms, self._scene.market.spot
-        if spot in (terms.low, terms.high) and (terms.continuous or terms.fixings[0] == 0):
-            state[_STOPPED], state[_REBATE] = 1.0, self._scene.market.discount(0.0)
+        terms, spot = self._terms, self._context.market.spot
+        if spot in (terms.low, terms.high) and (terms.monitors or terms.fixings[0] == 0):
+            state[_STOPPED], state[_REBATE] = 1.0, self._context.market.discount(0.0)
         else:
             state[_ALIVE] = 1.0
         return state
@@ -94,9 +101,9 @@ class _Pricer(PathPricer):
             value, hedge = (1.0 - alive) * option + alive * terms.rebate, growth - stopped
         else:
             value, hedge = alive * option + state[_REBATE] * (terms.rebate / self._discount), stopped - 1.0
-        if self._scene.parity and self._unbounded:
+        if self._context.parity and self._unbounded:
             value -= terms.payoff.units * self._forward * hedge
-        controls = [stopped - 1.0, growth - 1.0] if self._scene.spot_controls else []
+        controls = [stopped - 1.0, growth - 1.0] if self._context.spot_controls else []
         return np.array([self._discount * value, *controls])
 
 

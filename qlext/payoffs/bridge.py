@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from qlext.payoffs.base import Scene
+from qlext.montecarlo.payoff import Context
 from qlext.sampling.jit import Array, lanewise
 from qlext.sampling.maths import larger
 
 
-def skews(scene: Scene) -> Array:
+def skews(context: Context) -> Array:
     """For the step that ends at each node, the ``skew`` that `excursion_variance` takes."""
-    p = scene.heston
-    return np.diff(scene.times, prepend=0.0) * (0.25 * p.rho * p.sigma if p else 0.0)
+    steps = np.diff(context.times, prepend=0.0)
+    return 0.25 * steps * context.dynamics.variance_slopes(context.times - 0.5 * steps)
 
 
 @lanewise

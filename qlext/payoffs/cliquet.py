@@ -1,15 +1,17 @@
 """Forward-start options, alone or in a strip."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
 
-_VALUE, _AT_ENDS, _AT_RESETS, _GROWTH, _MEAN, _NOISE = range(6)
+_VALUE, _AT_ENDS, _AT_RESETS, _GROWTH, _LOG_MEAN, _LOG_VARIANCE = range(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +24,8 @@ class Cliquet(ScheduledPayoff):
 
     spots: ClassVar[bool] = False
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _Pricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
@@ -32,37 +34,38 @@ class _Pricer(PathPricer):
     rows = 6
     cost_by_node = 2.5
 
-    def __init__(self, terms: Cliquet, scene: Scene) -> None:
-        log_forwards = scene.market.log_forward(terms.times)
-        self._scales = scene.market.discount(terms.times[1:]) * np.exp(log_forwards[:-1])
+    def __init__(self, terms: Cliquet, context: Context) -> None:
+        log_forwards = context.market.log_forward(terms.times)
+        self._scales = context.market.discount(terms.times[1:]) * np.exp(log_forwards[:-1])
         growths = np.diff(log_forwards)
-        by_parity = scene.parity and terms.sign > 0
+        by_parity = context.parity and terms.sign > 0
         option = Striked.plain(-1.0 if by_parity else terms.sign, terms.moneyness)
         self._options = [Black([option], *period) for period in zip(growths, self._scales, strict=True)]
         self._known = self._scales @ (np.exp(growths) - terms.moneyness) if by_parity else 0.0
-        self._nodes = scene.nodes(terms.times)
-        self._outputs = 3 if scene.spot_controls else 1
+        self._nodes = context.nodes(terms.times)
+        self._outputs = 3 if context.spot_controls else 1
         self.exposure = terms.times[-1 if option.unbounded else -2]
 
     def start(self, size: int) -> Array:
         state = super().start(size)
         state[_VALUE], state[_GROWTH] = self._known, 1.0
         for position in range(np.count_nonzero(self._nodes == 0)):
-            self._fix(state, position, state[_MEAN], state[_NOISE])
+            self._fix(state, position, state[_LOG_MEAN], state[_LOG_VARIANCE])
         return state
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         for position, row in segment.rows_at(self._nodes):
-            self._fix(state, position, segment.mean[row], segment.noise[row])
+            self._fix(state, position, segment.log_mean[row], segment.log_variance[row])
 
-    def _fix(self, state: Array, position: int, mean: Array, noise: Array) -> None:
-        option, gain = self._options[max(position - 1, 0)](mean - state[_MEAN], noise - state[_NOISE])
+    def _fix(self, state: Array, position: int, mean: Array, variance: Array) -> None:
+        option, gain = self._options[max(position - 1, 0)](mean - state[_LOG_MEAN], variance - state[_LOG_VARIANCE])
         growth = state[_GROWTH] * (1.0 + gain)
         if position > 0:
             state[_VALUE] += state[_GROWTH] * option
             state[_AT_ENDS] += self._scales[position - 1] * (growth - 1.0)
             state[_AT_RESETS] += self._scales[position - 1] * (state[_GROWTH] - 1.0)
-        state[_GROWTH], state[_MEAN], state[_NOISE] = growth, mean, noise
+        state[_GROWTH], state[_LOG_MEAN], state[_LOG_VARIANCE] = growth, mean, variance
 
     def finish(self, state: Array) -> Array:
         return state[: self._outputs]

@@ -1,13 +1,14 @@
 """Payoffs that the user writes in NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qlext.errors import Error
-from qlext.payoffs.base import PathPricer, Scene, ScheduledPayoff, Segment
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
 from qlext.sampling.jit import Array
 
 
@@ -53,22 +54,27 @@ class PathFunction(ScheduledPayoff):
     times: Array
     payment: float
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _Pricer(self, scene)
+    @property
+    def discontinuous(self) -> bool:
+        return True
+
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
     cost_by_node = 2.0
 
-    def __init__(self, terms: PathFunction, scene: Scene) -> None:
-        self._terms, self._nodes = terms, scene.nodes(terms.times)
-        self._forwards = np.exp(scene.market.log_forward(terms.times))
-        self._forwards[self._nodes == 0] = scene.market.spot
-        self._discount = scene.market.discount(terms.payment)
-        self._controlled = scene.spot_controls and len(terms.times) > 0
+    def __init__(self, terms: PathFunction, context: Context) -> None:
+        self._terms, self._nodes = terms, context.nodes(terms.times)
+        self._forwards = np.exp(context.market.log_forward(terms.times))
+        self._forwards[self._nodes == 0] = context.market.spot
+        self._discount = context.market.discount(terms.payment)
+        self._controlled = context.spot_controls and len(terms.times) > 0
         self.rows = len(terms.times)
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         for position, row in segment.rows_at(self._nodes):
             state[position] = segment.log_spot[row]
 

@@ -1,11 +1,13 @@
 """Continuously monitored lookback options."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.bridge import excursion_variance, skews
 from qlext.sampling.draws import Draws, at, uniforms
 from qlext.sampling.jit import TILE, Array, kernel, lanes
@@ -23,7 +25,9 @@ class Lookback(Payoff):
     #: None if the extreme is the strike.
     strike: float | None
 
-    continuous = True
+    @property
+    def monitors(self) -> bool:
+        return True
 
     @property
     def direction(self) -> float:
@@ -40,42 +44,45 @@ class Lookback(Payoff):
             level = max(level, self.strike) if self.direction > 0 else min(level, self.strike)
         return (0.0, level) if self.direction > 0 else (level, math.inf)
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _Pricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
     rows = 2
     cost_by_node = 1.2
 
-    def __init__(self, terms: Lookback, scene: Scene) -> None:
-        self._terms, self._scene = terms, scene
-        self._expiry = scene.nodes(terms.fixings)
-        self._steps = np.column_stack([scene.market.log_forward(scene.times), skews(scene)])[: self._expiry[0] + 1]
-        if terms.direction > 0 or (terms.strike is None and not scene.parity):
+    def __init__(self, terms: Lookback, context: Context) -> None:
+        self._terms, self._context = terms, context
+        self._expiry = context.nodes(terms.fixings)
+        self._steps = np.column_stack([context.market.log_forward(context.times), skews(context)])[
+            : self._expiry[0] + 1
+        ]
+        if terms.direction > 0 or (terms.strike is None and not context.parity):
             self.exposure = terms.expiry
 
     def start(self, size: int) -> Array:
         state = super().start(size)
-        levels = np.log([max(self._terms.extreme, 1e-300), self._scene.market.spot])
+        levels = np.log([max(self._terms.extreme, 1e-300), self._context.market.spot])
         state[0] = max(self._terms.direction * levels)
         return state
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         steps, draws = self._steps[segment.first : segment.span.stop], segment.draws._replace(step=segment.first)
         _extend(steps, self._terms.direction, segment.log_spot, segment.quadratic_variation, draws, state[0])
         for _, row in segment.rows_at(self._expiry):
             state[1] = segment.log_spot[row]
 
     def finish(self, state: Array) -> Array:
-        terms, scene = self._terms, self._scene
+        terms, context = self._terms, self._context
         extreme, gain = np.exp(terms.direction * state[0]), np.expm1(state[1])
         if terms.strike is None:
-            final = math.exp(self._steps[-1, 0]) * (1.0 if scene.parity and terms.sign > 0 else 1.0 + gain)
+            final = math.exp(self._steps[-1, 0]) * (1.0 if context.parity and terms.sign > 0 else 1.0 + gain)
             value = terms.sign * (final - extreme)
         else:
             value = np.maximum(terms.sign * (extreme - terms.strike), 0.0)
-        return np.array([scene.market.discount(terms.expiry) * value, gain][: 1 + scene.spot_controls])
+        return np.array([context.market.discount(terms.expiry) * value, gain][: 1 + context.spot_controls])
 
 
 @kernel

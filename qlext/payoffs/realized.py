@@ -1,20 +1,21 @@
 """Payoffs of realised variance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from qlext.errors import Error
-from qlext.payoffs.base import PathPricer, Payoff, Scene, ScheduledPayoff, Segment
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff
 from qlext.payoffs.custom import UserFunction
-from qlext.payoffs.known_means import squared_log_returns, squared_simple_returns
-from qlext.payoffs.market import Market
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import Array, kernel, select
 from qlext.sampling.maths import exp
-from qlext.schemes.parameters import HestonParameters
 
 _SKIPPED, _OPENING, _RETURN = range(3)
 
@@ -50,8 +51,8 @@ class RealizedVariance(ScheduledPayoff):
 
     accrues: ClassVar[bool] = True
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _RealizedPricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _RealizedPricer(self, context)
 
     def settled(self, spot: float) -> tuple[float, float | None]:
         """The sum of the squared returns that are known, and the close from which the next one runs, if any."""
@@ -59,51 +60,56 @@ class RealizedVariance(ScheduledPayoff):
         returns = np.diff(closes) / closes[:-1] if self.simple else np.diff(np.log(closes))
         return float(np.sum(returns**2)), float(closes[-1]) if len(closes) else None
 
-    def heston_mean(self, p: HestonParameters, market: Market) -> float:
-        """The mean of the realised variance in the Heston model; infinite if a second moment has exploded."""
+    @property
+    def discontinuous(self) -> bool:
+        return isinstance(self.function, UserFunction)
+
+    def mean(self, dynamics: Dynamics, market: Market) -> float | None:
+        """The mean of the realised variance, if the model has it; infinite if a second moment has exploded."""
         total, close = self.settled(market.spot)
         times = self.times[self.times > 0]
         levels = market.log_forward(times)
         if close is not None:
             times, levels = np.append(0.0, times), np.append(math.log(close), levels)
         if len(times) > 1:
-            squares = squared_simple_returns if self.simple else squared_log_returns
-            total += squares(p, times[:-1], np.diff(times), np.diff(levels)).sum()
+            if (squares := dynamics.mean_squared_returns(times, np.diff(levels), self.simple)) is None:
+                return None
+            total += squares.sum()
         return self.scale * total
 
 
 class _RealizedPricer(PathPricer):
     rows = 3
 
-    def __init__(self, terms: RealizedVariance, scene: Scene) -> None:
+    def __init__(self, terms: RealizedVariance, context: Context) -> None:
         self._terms = terms
-        self._total, close = terms.settled(scene.market.spot)
+        self._total, close = terms.settled(context.market.spot)
         self._level = math.log(close or 1.0)
-        nodes = scene.nodes(terms.times)
-        self._roles = np.zeros(len(scene.times))
+        nodes = context.nodes(terms.times)
+        self._roles = np.zeros(len(context.times))
         self._roles[nodes] = _RETURN
         if close is None:
             self._roles[nodes[0]] = _OPENING
-        self._log_forwards = scene.market.log_forward(scene.times)
-        self._discount = float(scene.market.discount(terms.payment))
+        self._log_forwards = context.market.log_forward(context.times)
+        self._discount = float(context.market.discount(terms.payment))
         # For a plain swap, the known mean would be the answer itself and not a control.
-        self._controlled = scene.controlled and not (isinstance(terms.function, Swap) and terms.function.linear)
+        self._controlled = context.controlled and not (isinstance(terms.function, Swap) and terms.function.linear)
         if terms.simple and len(terms.times):  # Even a bounded payoff has the unbounded variance as its control.
             self.exposure, self.power = float(np.diff(terms.times, prepend=terms.times[0] * (close is None)).max()), 2.0
-        self._mean = math.inf
-        if self._controlled and scene.heston is not None:
-            self._mean = terms.heston_mean(scene.heston, scene.market)
+        mean = terms.mean(context.dynamics, context.market) if self._controlled else None
+        self._mean = math.inf if mean is None else mean
 
     def start(self, size: int) -> Array:
         state = super().start(size)
         state[0], state[1] = self._total, self._level
         return state
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         span = segment.span
         _add_squares(self._roles[span], self._log_forwards[span], self._terms.simple, segment.log_spot[1:], state)
-        if segment.surprise is not None:
-            state[2] = segment.surprise
+        if segment.innovation is not None:
+            state[2] = segment.innovation
 
     def finish(self, state: Array) -> Array:
         function, variance = self._terms.function, self._terms.scale * state[0]
@@ -143,18 +149,19 @@ class ContinuousVarianceSwap(Payoff):
     def fixings(self) -> Array:
         return np.array([self.opening, self.payment])
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _ContinuousPricer(self, scene)
+    def pricer(self, context: Context) -> PathPricer:
+        return _ContinuousPricer(self, context)
 
 
 class _ContinuousPricer(PathPricer):
     rows = 2
 
-    def __init__(self, terms: ContinuousVarianceSwap, scene: Scene) -> None:
-        self._terms, self._nodes = terms, scene.nodes(terms.fixings)
-        self._discount = scene.market.discount(terms.payment)
+    def __init__(self, terms: ContinuousVarianceSwap, context: Context) -> None:
+        self._terms, self._nodes = terms, context.nodes(terms.fixings)
+        self._discount = context.market.discount(terms.payment)
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         for position, row in segment.rows_at(self._nodes):
             state[position] = segment.quadratic_variation[row]
 

@@ -28,6 +28,11 @@ class Striked(NamedTuple):
         """Whether it grows with S."""
         return self.sign > 0 and self.units != 0
 
+    @property
+    def jump(self) -> float:
+        """What it pays just in the money."""
+        return self.units * self.strike + self.cash
+
     def __call__(self, level: Array) -> Array:
         return np.where(self.sign * (level - self.strike) > 0, self.units * level + self.cash, 0.0)
 
@@ -60,23 +65,23 @@ class Black:
             rows.append((sign, max(strike / forward, 1e-300), scale * units * forward, scale * cash, scale * known))
         self._terms, self._order = np.array(rows), order
 
-    def __call__(self, mean: Array, noise: Array) -> Array:
+    def __call__(self, mean: Array, variance: Array) -> Array:
         """A row for each payoff, and a last one with the mean of ``exp(Y)``, less one."""
         out = np.empty((len(self._terms) + 1, len(mean)))
-        _black(self._terms, self._order, mean, noise, out)
+        _black(self._terms, self._order, mean, variance, out)
         return out
 
 
 @kernel
-def _black(terms: Array, order: int, means: Array, noises: Array, out: Array) -> None:
+def _black(terms: Array, order: int, means: Array, variances: Array, out: Array) -> None:
     forward, deviation, inverse, bell = lanes(), lanes(), lanes(), lanes()
     for column in range(0, len(means), TILE):
-        mean, noise, growth = means[column:], noises[column:], out[len(terms), column:]
+        mean, variance, growth = means[column:], variances[column:], out[len(terms), column:]
         for i in range(TILE):
-            forward[i] = exp(mean[i] + 0.5 * noise[i])
+            forward[i] = exp(mean[i] + 0.5 * variance[i])
             growth[i] = forward[i] - 1.0
         for i in range(TILE):
-            deviation[i] = math.sqrt(larger(noise[i], 1e-100))
+            deviation[i] = math.sqrt(larger(variance[i], 1e-100))
             inverse[i] = 1.0 / deviation[i]
         for k in range(len(terms)):
             sign, strike, units, cash, known = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]

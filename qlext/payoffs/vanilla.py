@@ -1,11 +1,13 @@
 """European options."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from qlext.payoffs.base import PathPricer, Payoff, Scene, Segment
+from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
 
@@ -33,28 +35,39 @@ class Vanillas(Payoff):
     def fixings(self) -> Array:
         return np.array([self.expiry])
 
-    def pricer(self, scene: Scene) -> PathPricer:
-        return _Pricer(self, scene)
+    @property
+    def discontinuous(self) -> bool:
+        return any(payoff.jump != 0 for payoff in self.payoffs)
+
+    def spot_derivative(self, order: int) -> Payoff:
+        return replace(self, order=order)
+
+    def rescheduled(self, expiry: float) -> Payoff:
+        return replace(self, expiry=expiry)
+
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
     rows = 2
     cost_by_node = 0.0
 
-    def __init__(self, terms: Vanillas, scene: Scene) -> None:
-        market = scene.market
+    def __init__(self, terms: Vanillas, context: Context) -> None:
+        market = context.market
         scale = float(market.discount(terms.expiry)) / market.spot**terms.order
         log_forward = float(market.log_forward(terms.expiry))
-        self._black = Black(terms.payoffs, log_forward, scale, terms.order, 1.0 if scene.parity else None)
-        self._node = scene.nodes(terms.fixings)
-        self._outputs = terms.width + scene.spot_controls
+        self._black = Black(terms.payoffs, log_forward, scale, terms.order, 1.0 if context.parity else None)
+        self._node = context.nodes(terms.fixings)
+        self._outputs = terms.width + context.spot_controls
         self.cost_by_path = 1.0 + 0.7 * terms.width
-        if not scene.parity and any(payoff.unbounded for payoff in terms.payoffs):
+        if not context.parity and any(payoff.unbounded for payoff in terms.payoffs):
             self.exposure = terms.expiry
 
-    def observe(self, state: Array, segment: Segment) -> None:
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
         for _, row in segment.rows_at(self._node):
-            state[0], state[1] = segment.mean[row], segment.noise[row]
+            state[0], state[1] = segment.log_mean[row], segment.log_variance[row]
 
     def finish(self, state: Array) -> Array:
         return self._black(state[0], state[1])[: self._outputs]

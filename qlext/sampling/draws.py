@@ -39,8 +39,8 @@ class Draws(NamedTuple):
     first: int
     #: Given normals for the leading slots, of shape (steps, slots, paths in the block).
     table: Array = NO_TABLE
-    #: -1 for the antithetic paths.
-    sign: float = 1.0
+    #: Multiplies the normals, and the normal scores of the uniforms: -1 for the antithetic paths.
+    scale: float = 1.0
     #: How many steps of a finer run one step covers; their Brownian increments are added up.
     merge: int = 1
     step: int = 0
@@ -51,7 +51,7 @@ class Draws(NamedTuple):
 @lanewise
 def at(draws: Draws, step: int, column: int) -> Draws:
     """The same source at another step and tile."""
-    return Draws(draws.key, draws.first, draws.table, draws.sign, draws.merge, step, column)
+    return Draws(draws.key, draws.first, draws.table, draws.scale, draws.merge, step, column)
 
 
 @lanewise
@@ -113,7 +113,7 @@ def to_uniforms(values: Array) -> None:
 @kernel
 def _merged_normals(draws: Draws, slot: int, by_inversion: bool, out: Array) -> None:
     """The scaled sum of the fine steps' normals."""
-    scale = draws.sign / math.sqrt(draws.merge)
+    scale = draws.scale / math.sqrt(draws.merge)
     fine = lanes()
     for i in range(TILE):
         out[i] = 0.0
@@ -133,7 +133,7 @@ def _merged_normals(draws: Draws, slot: int, by_inversion: bool, out: Array) -> 
 @kernel
 def normals(draws: Draws, slot: int, out: Array) -> None:
     """Fill a tile with standard normals."""
-    if slot < draws.table.shape[1] or draws.merge > 1 or draws.sign < 0:
+    if slot < draws.table.shape[1] or draws.merge > 1 or draws.scale != 1.0:
         _merged_normals(draws, slot, False, out)
     else:
         pseudo_normals(draws.key, draws.first + draws.column, draws.step, slot, out)
@@ -142,12 +142,12 @@ def normals(draws: Draws, slot: int, out: Array) -> None:
 @kernel
 def uniforms(draws: Draws, slot: int, out: Array) -> None:
     """Fill a tile with uniforms strictly between 0 and 1."""
-    if slot < draws.table.shape[1] or draws.merge > 1:
+    if slot < draws.table.shape[1] or draws.merge > 1 or abs(draws.scale) != 1.0:
         _merged_normals(draws, slot, True, out)
         to_uniforms(out)
         return
     pseudo_uniforms(draws.key, draws.first + draws.column, draws.step, slot, out)
-    if draws.sign < 0:
+    if draws.scale < 0:
         for i in range(TILE):
             out[i] = 1.0 - out[i]
 

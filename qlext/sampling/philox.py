@@ -22,12 +22,14 @@ _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 class Stream(IntEnum):
     """The independent uses of one seed."""
 
-    VARIANCE = 0
-    SPOT = 1
+    FIRST_DRIVER = 0
+    SECOND_DRIVER = 1
     PAYOFF = 2
     SCRAMBLING = 3
-    PILOT = 4
+    LEVEL = 4
     CALIBRATION = 5
+    OTHER_DRIVERS = 6
+    STRESS = 7
 
 
 @lru_cache(maxsize=256)

@@ -106,13 +106,12 @@ class Bridge:
         share = np.concatenate(shares)
         return cls(np.concatenate(splits), np.sqrt(np.column_stack([share, 1 - share])))
 
-    def fill(self, key: int, first: int, factor: int, factors: int, table: Array, slot: int) -> None:
+    def fill(self, key: int, first: int, dimensions: Integers, table: Array, slot: int) -> None:
         """Fill ``table[:, slot]`` with independent normals, one a step, for the paths from ``first`` on.
 
-        The Sobol dimensions are dealt in turn to ``factors`` Brownian motions, of which this is number ``factor``.
-        Splits past the last dimension are pseudorandom.
+        The total and then each split take the next of ``dimensions``. Those past Sobol's last are pseudorandom.
         """
-        _fill(directions(), self.splits, self.rotations, key, first, factor, factors, table, slot)
+        _fill(directions(), self.splits, self.rotations, key, first, dimensions, table, slot)
 
 
 @kernel
@@ -122,20 +121,19 @@ def _fill(
     rotations: Array,
     key: int,
     first: int,
-    factor: int,
-    factors: int,
+    dimensions: Integers,
     table: Array,
     slot: int,
 ) -> None:
     for column in range(0, table.shape[2], TILE):
         for rank in range(len(splits) + 1):
-            dimension = factor + rank * factors
+            dimension = dimensions[rank]
             after = table[splits[rank - 1, 1] if rank > 0 else 0, slot, column:]
             if dimension < len(direction):
                 sobol_uniforms(direction[dimension], key, dimension, first + column, after)
                 to_normals(after, TILE)
             else:
-                pseudo_normals(key, first + column, rank, factor + 1, after)
+                pseudo_normals(key, first + column, dimension, 1, after)
             if rank > 0:
                 before = table[splits[rank - 1, 0], slot, column:]
                 cosine, sine = rotations[rank - 1, 0], rotations[rank - 1, 1]

@@ -15,16 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Walker
+from qlext.dynamics.discrete.dynamics import DiscreteModel
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs, PathGenerator
 from qlext.montecarlo.samplers import Sampler, Source, TabulatedSource
-from qlext.payoffs.market import Market
 from qlext.sampling.draws import pseudo_normals, to_normals
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import larger
 from qlext.sampling.sobol import Words, directions, sobol_uniforms
 from qlext.variance.chi_square import chi_square_table, to_chi_squares
 from qlext.variance.directions import Sensitivity, unit
-from qlext.variance.discrete import DiscreteModel
 
 _MOST_STRETCHES, _SHORTEST_STRETCH = 4, 12
 _NORM, _ALONG_W, _ALONG_Z = range(3)  # The variables of a stretch.
@@ -42,8 +42,8 @@ class ConditioningSampler(Sampler):
     correlated: bool
     second_order: bool
 
-    def source(self, seed: int, walker: Walker) -> Source:
-        return _ConditionedSource(seed, walker, self) if len(walker.grid.steps) else Source(seed)
+    def source(self, seed: int, generator: PathGenerator) -> Source:
+        return _ConditionedSource(seed, generator, self) if len(generator.grid.steps) else Source(seed, generator)
 
 
 class _Design(NamedTuple):
@@ -58,8 +58,8 @@ class _Design(NamedTuple):
     rho: float
 
 
-def _design(sampler: ConditioningSampler, walker: Walker) -> _Design:
-    sensitivity = Sensitivity(sampler.guide.walker(walker.grid, sampler.market, True, False), sampler.opening)
+def _design(sampler: ConditioningSampler, generator: PathGenerator) -> _Design:
+    sensitivity = Sensitivity(sampler.guide.path_generator(generator.grid, [sampler.market], Needs()), sampler.opening)
     gradient, rho, end = sensitivity.gradient, sampler.guide.rho, len(sensitivity.gradient)
     stretches = min(max((end - sampler.opening) // _SHORTEST_STRETCH, 1), _MOST_STRETCHES) if sampler.correlated else 1
     edges = np.unique(np.append(0, np.linspace(sampler.opening, end, stretches + 1).astype(np.int64)))
@@ -83,12 +83,12 @@ def _design(sampler: ConditioningSampler, walker: Walker) -> _Design:
 
 
 class _ConditionedSource(TabulatedSource):
-    def __init__(self, seed: int, walker: Walker, sampler: ConditioningSampler) -> None:
-        super().__init__(seed, walker)
-        self._design, self._slots = _design(sampler, walker), walker.leading
-        self._parts = np.diff(np.flatnonzero(walker.grid.observed))
-        self._splits_noise = len(walker.noise_steps) > len(self._parts)
-        self.stored = len(walker.grid.steps) * self._slots + len(walker.noise_steps)
+    def __init__(self, seed: int, generator: PathGenerator, sampler: ConditioningSampler) -> None:
+        super().__init__(seed, generator)
+        self._design, self._slots = _design(sampler, generator), generator.drivers[0].leading
+        self._parts = np.diff(np.flatnonzero(generator.grid.observed))
+        self._splits_spot = len(generator.drivers[1].steps) > len(self._parts)
+        self.stored = len(generator.grid.steps) * self._slots + len(generator.drivers[1].steps)
         self.cost = 0.3 * self.stored + 2.0 * self._design.mixing.shape[2]
 
     def _tables(self, first: int, size: int) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ class _ConditionedSource(TabulatedSource):
         _condition(self._design, directions(), self._scrambling, first, scratch, b, c)
         if self._slots > 1 or self._parts.max() > 1:
             b = self._split(b, self._slots, _FIRST_SPLIT_SLOT + 1, first)
-        return b, self._split(c, 1, _FIRST_SPLIT_SLOT, first) if self._splits_noise else c
+        return b, self._split(c, 1, _FIRST_SPLIT_SLOT, first) if self._splits_spot else c
 
     def _split(self, totals: Array, slots: int, slot: int, first: int) -> Array:
         out = np.empty((self._parts.sum() * slots, totals.shape[2]))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Walker
+from qlext.montecarlo.paths import PathGenerator
 from qlext.montecarlo.samplers import Source
 from qlext.sampling.jit import TILE
 
@@ -29,13 +29,15 @@ class ResidualVariance(NamedTuple):
     simulated: float
 
 
-def residual_variance(walker: Walker, opening: int, kurtosis: float, samples: int, seed: int) -> ResidualVariance:
+def residual_variance(
+    generator: PathGenerator, opening: int, kurtosis: float, samples: int, seed: int
+) -> ResidualVariance:
     """Simulate the returns after the observed node ``opening``. Uneven steps weigh each variance by its step."""
-    source, blocks = Source(seed), -(-samples // _BLOCK)
+    source, blocks = Source(seed, generator), -(-samples // _BLOCK)
     by_step, overall = 0.0, 0.0
     for block in range(blocks):
-        segments = walker.walk(source.shocks(block * _BLOCK, _BLOCK), _BLOCK)
-        steps = [np.diff([segment.quadratic_variation, segment.log_spot], axis=1) for segment in segments]
+        segments = generator.segments(source.shocks(block * _BLOCK, _BLOCK), _BLOCK)
+        steps = [np.diff([segment.quadratic_variation, segment.log_spot], axis=1) for (segment,) in segments]
         v, returns = np.concatenate(steps, axis=1)[:, opening:]
         squares = (returns + 0.5 * v) ** 2
         shocks = np.divide(squares, v, out=np.ones_like(v), where=v > 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Shocks, Walker
+from qlext.montecarlo.paths import PathGenerator, Shocks
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import TILE, Array
 
@@ -16,9 +16,9 @@ class Sensitivity:
     There is one shock for each interval between observed nodes, and its steps share it equally.
     """
 
-    def __init__(self, walker: Walker, opening: int) -> None:
-        self._walker, self._opening = walker, opening
-        self._parts = np.diff(np.flatnonzero(walker.grid.observed))
+    def __init__(self, generator: PathGenerator, opening: int) -> None:
+        self._generator, self._opening = generator, opening
+        self._parts = np.diff(np.flatnonzero(generator.grid.observed))
         #: The integrated variance of each interval, and the gradient of their total, with no shocks at all.
         self.levels = np.diff(self._integrals(np.zeros((len(self._parts), TILE)))[:, 0])
         self.levels[:opening] = 0.0
@@ -47,8 +47,12 @@ class Sensitivity:
 
     def _integrals(self, shocks: Array) -> Array:
         table = np.repeat(shocks / np.sqrt(self._parts)[:, None], self._parts, axis=0)[:, None].copy()
-        segments = self._walker.walk(Shocks(Draws(0, 0, table), Draws(0, 0, np.zeros_like(table)), Draws(0, 0)), TILE)
-        return np.concatenate([np.zeros((1, TILE)), *(segment.integrated_variance[1:].copy() for segment in segments)])
+        segments = self._generator.segments(
+            Shocks((Draws(0, 0, table), Draws(0, 0, np.zeros_like(table))), Draws(0, 0)), TILE
+        )
+        return np.concatenate(
+            [np.zeros((1, TILE)), *(segment.integrated_variance[1:].copy() for (segment,) in segments)]
+        )
 
 
 def unit(vector: Array) -> Array:

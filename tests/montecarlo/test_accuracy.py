@@ -4,7 +4,8 @@ import QuantLib as ql
 from markets import CALL, CASES, PUT, TODAY, analytic, assert_close, case, european, heston, npv, plain, run, vanilla
 
 import qlext
-from qlext.payoffs.known_means import GeometricAverage
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.payoffs.geometric_average import GeometricAverage
 
 DAX = (0.1912, 15.56, 0.0746, 3.295, -0.512)
 
@@ -44,7 +45,8 @@ def asian_gap(seed, parameters, days, kind, log_moneyness):
     fixings, strike = np.arange(1, 5) * days // 4, 100 * np.exp(0.6 * log_moneyness)
     dates = [TODAY + int(day) for day in fixings]
     option = ql.DiscreteAveragingAsianOption(ql.Average.Geometric, dates, plain(kind, strike), european(days))
-    law = GeometricAverage(qlext.HestonParameters(*parameters), np.append(0, fixings / 365), np.append(0, [0.25] * 4))
+    model = HestonDynamics(qlext.HestonParameters(*parameters))
+    law = GeometricAverage(model.affine_law(np.append(0, fixings / 365)), np.append(0, [0.25] * 4))
     forward = 100 * np.exp(0.02 * fixings.mean() / 365)
     put = forward * law.blurred_put(strike / forward, 0.01 * law.deviation)
     exact = np.exp(-0.03 * days / 365) * (put + (kind == CALL) * (forward * law.mean - strike))

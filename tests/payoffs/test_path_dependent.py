@@ -19,7 +19,8 @@ from markets import (
 )
 
 import qlext
-from qlext.payoffs.known_means import GeometricAverage
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.payoffs.geometric_average import GeometricAverage
 
 MONTHS = [TODAY + 30 * k for k in range(1, 13)]
 ARITHMETIC, GEOMETRIC = ql.Average.Arithmetic, ql.Average.Geometric
@@ -53,7 +54,8 @@ def test_the_geometric_controls_mean_is_quantlibs():
         heston(EQUITY, 0.0, 0.0),
         ql.DiscreteAveragingAsianOption(GEOMETRIC, MONTHS, plain(PUT), european(360)),
     )
-    law = GeometricAverage(qlext.HestonParameters(*EQUITY), np.arange(13) * 30 / 365, np.append(0, [1 / 12] * 12))
+    model = HestonDynamics(qlext.HestonParameters(*EQUITY))
+    law = GeometricAverage(model.affine_law(np.arange(13) * 30 / 365), np.append(0, [1 / 12] * 12))
     expected = npv(option, ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(process))
     assert 100 * law.blurred_put(1.0, 1e-4) == pytest.approx(expected, abs=1e-4)
 

@@ -33,7 +33,7 @@ def test_a_point_is_uniform_over_scramblings():
 def test_bridge_gives_independent_normals_with_an_even_total():
     steps = np.random.default_rng(0).uniform(0.1, 2, 11)
     table = np.empty((11, 1, 2**15))
-    Bridge.over(steps).fill(9, 0, 1, 50, table, 0)  # Past the sixth split it is pseudorandom.
+    Bridge.over(steps).fill(9, 0, 1 + 50 * np.arange(11), table, 0)  # Past the sixth split it is pseudorandom.
     z = table[:, 0]
     np.testing.assert_allclose(np.cov(z), np.eye(11), atol=4 * np.sqrt(2 / 2**15))
     total = np.sqrt(steps / steps.sum()) @ z

@@ -37,7 +37,7 @@ def test_uniforms_and_normals(merge):
 
 def test_mirrored_and_merged_draws_share_their_numbers():
     first, second, merged, mirrored = out = np.empty((4, 2 * TILE))
-    for row, (step, address) in zip(out, [(2, {}), (3, {}), (1, {"merge": 2}), (2, {"sign": -1.0})], strict=True):
+    for row, (step, address) in zip(out, [(2, {}), (3, {}), (1, {"merge": 2}), (2, {"scale": -1.0})], strict=True):
         block_normals(Draws(7, 0, **address), step, 0, row)
     np.testing.assert_allclose(merged, (first + second) / np.sqrt(2), atol=1e-14)
     np.testing.assert_array_equal(mirrored, -first)

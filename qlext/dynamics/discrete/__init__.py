@@ -1,0 +1,1 @@
+"""Discrete-time stochastic-volatility models, with one step an observation."""

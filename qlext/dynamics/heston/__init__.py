@@ -1,0 +1,1 @@
+"""The Heston model: its parameters, its moments, its schemes, and the choice among them."""

@@ -1,0 +1,258 @@
+"""Reaching a tolerance by coupled levels, on which every sample counts towards both the price and its bias.
+
+Level 0 estimates the price P(0) of the coarsest simulation. Each later level l simulates l and l - 1 on the same
+random numbers, and gives two estimates: F of P(l), and D of P(l) - P(l - 1). With M the estimate of P(l - 1) so far,
+
+    M' = (1 - w) F + w (M + D),
+
+for the weight w between 0 and 1 that gives M' the least variance. All weights 1 is the method of Giles (2008),
+"Multilevel Monte Carlo path simulation", Operations Research 56. A weight near 0 passes over the coarser levels where
+they follow the fine paths poorly, as they do when the variance often touches zero; so this is never much worse than
+sampling the finest level alone.
+
+The bias of the finest level L is the sum of the differences beyond it. If each is at most r times the last, each D
+bounds it by ``|D| r**(L - l + 1) / (1 - r)``.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext.errors import AccuracyWarning
+from qlext.montecarlo.rare_outcomes import RareOutcomes, safe_errors
+from qlext.montecarlo.refinement import Refinement
+from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.simulation import Job, Simulation
+from qlext.montecarlo.target import Target
+from qlext.sampling.jit import TILE, Array
+from qlext.sampling.philox import Stream, derive_key
+
+#: The first samples of level 0 and of a later one: 256 and 64 points for each of Sobol's replicates.
+FIRST_SAMPLES, FIRST_COUPLED_SAMPLES = 2**13, 2**11
+#: The standard errors that are added to a measured difference, for a bound on the bias.
+BIAS_MARGIN = 1.5
+_BIAS_SHARE = 0.5  # Of the tolerance.
+_TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
+_SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
+_LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
+_HELD_BACK = 0.7  # Sobol points often beat the forecast, so a round takes only this share of it.
+
+
+def coupled_job(simulation: Callable[[int, int], Simulation], level: int, seed: int) -> Job:
+    """Its values are those of ``level``, and then their excess over those of the level before."""
+    seed = derive_key(seed, Stream.LEVEL, level)
+    return Job([simulation(level, seed), simulation(level - 1, seed)], [(1.0, 0.0), (1.0, -1.0)])
+
+
+def convergence_rate(job: Job) -> float:
+    """The power of the number of samples with which the error falls."""
+    return _SOBOL_RATE if job.replicated else 0.5
+
+
+def rounded_samples(job: Job, samples: float) -> int:
+    """At least so many. Sobol points go on to three or four times a power of two, where they are most even."""
+    unit = max(1 << math.ceil(math.log2(samples)) >> 2, TILE) if job.replicated else TILE
+    return math.ceil(samples / unit) * unit
+
+
+class _Spread(NamedTuple):
+    """The variances of a level's F and D, and their covariance."""
+
+    fine: Array
+    difference: Array
+    covariance: Array
+
+
+def _weights(spreads: Sequence[_Spread], given: Sequence[Array] | None = None) -> tuple[list[Array], Array]:
+    """The best weight of each level after the first, unless they are given; and the variance that results."""
+    variance, weights = spreads[0].fine, []
+    for index, (fine, difference, covariance) in enumerate(spreads[1:]):
+        telescoped = variance + difference
+        w = (fine - covariance) / (fine + telescoped - 2 * covariance + 1e-300) if given is None else given[index]
+        weights.append(w := w * (w > 0) - (w - 1) * (w > 1))  # Clipped, for numbers and for arrays.
+        variance = (1 - w) ** 2 * fine + w**2 * telescoped + 2 * w * (1 - w) * covariance
+    return weights, variance
+
+
+class _Level:
+    """A level's run, and its F and D with their errors. On level 0 both are the price."""
+
+    def __init__(self, job: Job, samples: int, workers: Workers, rare: RareOutcomes) -> None:
+        self.run, self._rare = Run(job, workers, samples), rare
+        self.cost, self.rate = job.cost, convergence_rate(job)
+        self._read()
+
+    def extend(self, samples: int) -> None:
+        self.run.extend(samples)
+        self._read()
+
+    def _read(self) -> None:
+        run, payoffs = self.run, len(self.run.job.simulations[0].payoffs)
+        self.samples, unseen = run.samples, self._rare.unseen(run.estimates[:payoffs], run.samples)
+        width = len(unseen)
+        self.fine, self.difference = run.values[:width], run.values[-width:]
+        residuals = np.vstack([each.residuals for each in run.estimates])
+        residuals /= np.sqrt((residuals**2).sum(axis=1, keepdims=True)) + 1e-300
+        correlation = (residuals[:width] * residuals[-width:]).sum(axis=1)
+        errors = np.array([run.errors[:width], run.errors[-width:]])
+        covariance = correlation * errors.prod(axis=0)
+        #: From the samples alone; with one unseen outcome, to report; and with the full allowance for them.
+        self.plain = _Spread(*errors**2, covariance)  # type: ignore[call-arg]
+        self.reported = _Spread(*(errors**2 + (unseen / run.samples) ** 2), covariance)  # type: ignore[call-arg]
+        self.safe = _Spread(*safe_errors(errors, unseen, run.samples) ** 2, covariance)  # type: ignore[call-arg]
+
+
+class MultilevelEstimator:
+    """The levels of one refinement so far. ``simulation(level, seed)`` sets one of them up."""
+
+    def __init__(
+        self,
+        refinement: Refinement,
+        simulation: Callable[[int, int], Simulation],
+        seed: int,
+        target: Target,
+        workers: Workers,
+    ) -> None:
+        assert target.tolerance is not None
+        self._refinement, self._simulation, self._seed = refinement, simulation, seed
+        self._target, self._tolerance, self._workers = target, target.tolerance, workers
+        coarsest = simulation(0, seed)
+        self._rare, job = RareOutcomes(coarsest), Job([coarsest])
+        self._prices, self._owners = coarsest.price_rows()
+        samples = min(rounded_samples(job, max(target.samples or 0, FIRST_SAMPLES)), target.most_samples)
+        self._levels = [_Level(job, samples, workers, self._rare)]
+        if refinement.finest > 0:
+            self._add_level()
+
+    @property
+    def runs(self) -> list[Run]:
+        """Each level's run, from the coarsest."""
+        return [level.run for level in self._levels]
+
+    def estimate(self) -> tuple[Array, Array, Array | None]:
+        """The values, their standard errors, and bounds on their biases if there was a choice of level."""
+        # What a payoff reports beside its price has the price's weights, so that the figures add up.
+        weights = [w[self._owners] for w in _weights([level.safe for level in self._levels])[0]]
+        values = self._levels[0].fine
+        for w, level in zip(weights, self._levels[1:], strict=True):
+            values = (1 - w) * level.fine + w * (values + level.difference)
+        errors = np.sqrt(np.maximum(_weights([level.reported for level in self._levels], weights)[1], 0.0))
+        return values, errors, self._bias()[1] if len(self._levels) > 1 else None
+
+    def remaining_work(self) -> float:
+        """A forecast of the work that `converge` would take."""
+        plan, bias = self._plan(), float(np.mean(self._bias(), axis=0)[self._prices].max())
+        added = self._refinement.levels_to_divide_bias(bias / (_BIAS_SHARE * self._tolerance))
+        if len(self._levels) + added > self._refinement.finest + 1:
+            return math.inf
+        return self._work(plan) + (2**added - 1) * self._work_of_another_level(plan) - self._work()
+
+    def converge(self) -> None:
+        """Add levels and samples until the error is within the tolerance, and the bias within half of it."""
+        target = self._target
+        while True:
+            plan = self._plan()
+            allowed = [min(samples, target.most_samples) for samples in plan]
+            grows = [samples > level.samples for samples, level in zip(allowed, self._levels, strict=True)]
+            if any(grows) and self._work(allowed) > target.max_work:
+                if self._only_rare_outcomes_remain():
+                    return
+                raise target.too_much_work(max(plan), self._work(plan))
+            if self._bias()[1][self._prices].max() > _BIAS_SHARE * self._tolerance:
+                self._lower_bias(plan)
+            elif any(grows):
+                for level, samples in zip(self._levels, allowed, strict=True):
+                    self._grow(level, samples)
+            elif (error := self._error("safe")) <= self._tolerance or self._only_rare_outcomes_remain():
+                return
+            else:
+                raise target.too_many_samples(error)
+
+    def _error(self, kind: str) -> float:
+        return math.sqrt(max(_weights([getattr(level, kind) for level in self._levels])[1][self._prices].max(), 0.0))
+
+    def _only_rare_outcomes_remain(self) -> bool:
+        """Whether the samples themselves say that the target is met. If so, it warns that they may be too few."""
+        bias = self._bias()[1][self._prices].max()
+        if met := self._error("plain") <= self._tolerance and bias <= _BIAS_SHARE * self._tolerance:
+            message = "the payoff has a large outcome that is too rare to be sampled within maxSamples and maxWork"
+            warnings.warn(f"{message}, so the price may be off by more than the tolerance", AccuracyWarning, 2)
+        return met
+
+    def _work(self, samples: Sequence[float] | None = None) -> float:
+        counts = samples or [level.samples for level in self._levels]
+        return sum(count * level.cost for count, level in zip(counts, self._levels, strict=True))
+
+    def _work_of_another_level(self, plan: Sequence[float]) -> float:
+        return 2 * plan[-1] * self._levels[-1].cost
+
+    def _plan(self) -> list[float]:
+        """The samples of each level that bring the worst price within the tolerance for the least work.
+
+        Step by step, the forecast adds samples to the level on which they lower the variance most for their cost.
+        """
+        levels = self._levels
+        worst = self._prices[_weights([level.safe for level in levels])[1][self._prices].argmax()]
+        measured = [[float(part[worst]) for part in level.safe] for level in levels]
+
+        def variance(plan: list[float]) -> float:
+            factors = ((level.samples / count) ** (2 * level.rate) for level, count in zip(levels, plan, strict=True))
+            pairs = zip(measured, factors, strict=True)
+            return float(_weights([(a * f, b * f, c * f) for (a, b, c), f in pairs])[1])  # type: ignore[misc]
+
+        plan = [float(level.samples) for level in levels]
+        while (excess := (now := variance(plan)) / self._tolerance**2) > 1 and max(plan) < 1e100:
+            growth = min(max(excess ** (0.5 / len(levels)), 1.15), 1e3)
+            options = [[*plan[:k], plan[k] * growth, *plan[k + 1 :]] for k in range(len(plan))]
+            gains = [(now - variance(each)) / (self._work(each) - self._work(plan)) for each in options]
+            plan = options[int(np.argmax(gains))]
+        return plan
+
+    def _grow(self, level: _Level, samples: float) -> None:
+        if samples > level.samples:
+            wanted = samples * _HELD_BACK if level.run.job.replicated else samples
+            wanted = min(max(wanted, level.samples + 1), _LARGEST_GROWTH * level.samples)
+            level.extend(min(rounded_samples(level.run.job, wanted), self._target.most_samples))
+
+    def _add_level(self) -> None:
+        job = coupled_job(self._simulation, len(self._levels), self._seed)
+        self._levels.append(
+            _Level(job, min(FIRST_COUPLED_SAMPLES, self._target.most_samples), self._workers, self._rare)
+        )
+
+    def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
+        """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
+        r = self._refinement.bias_ratio
+        scaled = [
+            (level, r ** (back + 1) / (1 - r)) for back, level in enumerate(self._levels[:0:-1][:_TRUSTED_LEVELS])
+        ]
+        return [(level, s * abs(level.difference), s * np.sqrt(level.reported.difference)) for level, s in scaled]
+
+    def _bias(self) -> tuple[Array, Array]:
+        """The least and the most that the bias can be. The sharpest level gives the most, unless another belies it."""
+        if not (estimates := self._bias_estimates()):
+            return np.zeros(len(self._owners)), np.zeros(len(self._owners))
+        least = np.max([np.maximum(bias - BIAS_MARGIN * error, 0.0) for _, bias, error in estimates[:2]], axis=0)
+        return least, np.maximum(np.min([bias + BIAS_MARGIN * error for _, bias, error in estimates], axis=0), least)
+
+    def _lower_bias(self, plan: Sequence[float]) -> None:
+        """Add a level; or, if that is cheaper and may do, samples that measure the bias better."""
+        limit, target = _BIAS_SHARE * self._tolerance, self._target
+        least, most = self._bias()
+        worst, options = self._prices[most[self._prices].argmax()], []
+        for level, bias, error in self._bias_estimates() if least[self._prices].max() <= limit else ():
+            if (room := limit - max(bias[worst] - 0.5 * error[worst], 0.0)) > 0 and level.samples < target.most_samples:
+                samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
+                options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
+        work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
+        if len(self._levels) <= self._refinement.finest and self._work_of_another_level(plan) < work:
+            if (total := self._work() + 2 * FIRST_COUPLED_SAMPLES * self._levels[-1].cost) > target.max_work:
+                raise target.too_much_work(max(plan), max(total, self._work(plan)))
+            self._add_level()
+        elif self._work() + work <= target.max_work:
+            self._grow(level, min(samples, 4 * level.samples))
+        else:
+            raise target.too_much_bias(most[worst])

@@ -1,0 +1,79 @@
+"""How large an outcome a run may not have seen yet.
+
+The spread of N samples says nothing of an outcome whose probability is under a few in N. If it is of size J, it moves
+the mean by a few times J / N. So a run also simulates a few *stressed* paths, with all their normals enlarged, to find
+such outcomes. An outcome that a share q of the paths reach at the scale s has a probability of roughly
+``Phi(s * inverse_Phi(q))``. Those paths never enter a price.
+"""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from qlext.errors import Error
+from qlext.montecarlo.samplers import Source
+from qlext.montecarlo.simulation import Simulation
+from qlext.montecarlo.statistics import Estimates
+from qlext.sampling.jit import TILE, Array
+from qlext.sampling.philox import Stream, derive_key
+
+# So many paths at these scales reach outcomes as rare as 1e-4 and 1e-8.
+_SCALES, _PATHS = (1.4, 2.0), 2 * TILE
+_RANKS = np.array([0, 1, 3, 7, 15, 31, 63, 127])  # The largest stressed outcomes that stand for the tail.
+_RANK_MARGIN, _PROBABILITY_MARGIN = 2, 3.0  # For the noise of so few paths, and for the roughness of the rule above.
+#: The standard errors for which the allowance holds. It leaves about one run in 10,000 beyond that many tolerances.
+_CONFIDENCE = 3.0
+_ENOUGH_OUTCOMES = 20  # A continuous payoff's tail is known once its variance is that of so many large outcomes.
+
+
+class RareOutcomes:
+    """The stressed paths of a simulation."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._widths = [payoff.width for payoff in simulation.payoffs]
+        self._discontinuous = np.repeat([payoff.discontinuous for payoff in simulation.payoffs], self._widths)
+        source = Source(derive_key(simulation.estimator.seed, Stream.STRESS), simulation.generator)
+        self._samples: list[list[Array]] = []
+        self._probabilities: list[float] = []
+        for index, scale in enumerate(_SCALES):
+            try:
+                with np.errstate(all="ignore"):
+                    self._samples.append(
+                        simulation.one_way(source.shocks(index * _PATHS, _PATHS).scaled(scale), _PATHS)
+                    )
+            except Error:  # A user's function need not hold on paths that the model hardly gives.
+                continue
+            scores = (scale * NormalDist().inv_cdf((rank + _RANK_MARGIN) / _PATHS) for rank in _RANKS)
+            self._probabilities += [_PROBABILITY_MARGIN * NormalDist().cdf(score) for score in scores]
+
+    def unseen(self, estimates: list[Estimates], samples: int) -> Array:
+        """For each value, the size J of an outcome that so many samples, with these estimates, may have missed.
+
+        An outcome that is too rare to be expected even at that confidence counts in proportion to its probability.
+        """
+        if not self._samples:
+            return np.zeros(len(self._discontinuous))
+        tails = np.hstack([np.vstack(list(map(_largest_residuals, each, estimates))) for each in self._samples])
+        sizes = (tails * np.minimum(np.multiply(self._probabilities, samples / _CONFIDENCE**2), 1.0)).max(axis=1)
+        deviations = np.concatenate([each.deviations for each in estimates])
+        seen = deviations * math.sqrt(samples / _ENOUGH_OUTCOMES) >= sizes
+        return np.where(seen & ~self._discontinuous, 0.0, sizes)
+
+
+def safe_errors(errors: Array, unseen: Array, samples: int) -> Array:
+    """Standard errors that allow for outcomes of the sizes ``unseen``: Wilson's score interval for their count.
+
+    Wilson (1927), "Probable inference, the law of succession, and statistical inference", JASA 22.
+    """
+    half = 0.5 * _CONFIDENCE * unseen / samples
+    return half + np.hypot(errors, half)
+
+
+def _largest_residuals(samples: Array, estimates: Estimates) -> Array:
+    width = len(estimates.values)
+    controls = min(len(samples) - width, estimates.slopes.shape[1])
+    with np.errstate(all="ignore"):
+        residuals = samples[:width] - estimates.slopes[:, :controls] @ samples[width : width + controls]
+        sizes = np.nan_to_num(abs(residuals - estimates.values[:, None]), posinf=0.0)
+    return np.sort(sizes, axis=1)[:, -1 - _RANKS]

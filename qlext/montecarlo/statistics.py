@@ -1,0 +1,139 @@
+"""Mergeable summaries of samples, and the estimates that follow from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlext.errors import Error
+from qlext.sampling.jit import Array, kernel, lanes
+from qlext.sampling.sobol import REPLICATES
+
+OVERFLOW = "the simulation overflowed; the parameters are too extreme for this scheme and these steps"
+_FEWEST_FOR_CONTROLS = 8 * REPLICATES
+_SMALLEST_CONTROL = 1e-9  # A control that varies less is rounding noise.
+_BIASED_CONTROLS = 1.0  # The leverage past which their means are plainly not zero: some five standard errors.
+
+
+class Estimates(NamedTuple):
+    """What follows from some samples. Each array has a row for each value."""
+
+    values: Array
+    errors: Array
+    #: The slopes on the controls.
+    slopes: Array
+    #: What the controls leave: the standard deviation of one sample, and the residual of each replicate's mean.
+    deviations: Array
+    residuals: Array
+
+
+class Statistics(NamedTuple):
+    """A summary of rows of samples: first some values, then controls whose true mean is zero."""
+
+    paths: int
+    #: For each row, the sum over each replicate. Path ``p`` is in replicate ``p % REPLICATES``.
+    sums: Array
+    #: For each row, the sum of its centred products with itself, then with each control.
+    products: Array
+
+    @classmethod
+    def of(cls, samples: Array, width: int, paths: int) -> "Statistics":
+        """Summarise the first ``paths`` columns, of which ``width`` rows are values. ``samples`` is used up."""
+        rows = len(samples)
+        summary = cls(paths, np.empty((rows, REPLICATES)), np.empty((rows, 1 + rows - width)))
+        _summarise(samples, paths, summary.sums, summary.products)
+        return summary
+
+    @property
+    def width(self) -> int:
+        """How many rows are values."""
+        return len(self.sums) + 1 - self.products.shape[1]
+
+    @property
+    def means(self) -> Array:
+        """The mean of each row."""
+        return self.sums.sum(axis=1) / self.paths
+
+    def merged(self, other: "Statistics") -> "Statistics":
+        """The summary of both sets of samples. This one's must fill whole rounds of the replicates."""
+        paths = self.paths + other.paths
+        shift = _products((other.means - self.means)[:, None], self.width) * (self.paths * other.paths / paths)
+        return Statistics(paths, self.sums + other.sums, self.products + other.products + shift)
+
+    def estimate(self, replicated: bool) -> Estimates:
+        """The values, corrected by regression on the controls, and their standard errors.
+
+        If ``replicated``, only the replicates are independent, and the errors come from the spread of their means.
+        """
+        width, means = self.width, self.means
+        if not (np.isfinite(self.sums).all() and np.isfinite(self.products).all()):
+            raise Error(OVERFLOW)
+        spread = np.sqrt(self.products[np.arange(width, len(means)), np.arange(1, self.products.shape[1])] / self.paths)
+        usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
+        slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)
+        deviations = errors * np.sqrt(self.paths)
+        counts = self.paths // REPLICATES + (np.arange(REPLICATES) < self.paths % REPLICATES)
+        centred = (self.sums - counts * means[:, None]) / np.maximum(counts, 1)
+        if replicated and self.paths > REPLICATES:
+            own_slopes, errors, leverage = _regress(_products(centred, width), REPLICATES, means[width:], usable)
+            if leverage <= _BIASED_CONTROLS:
+                slopes = own_slopes
+            else:  # A scheme's bias in a control would be multiplied by the error of slopes from so few replicates.
+                errors = (centred[:width] - slopes @ centred[width:]).std(axis=1, ddof=1) / np.sqrt(REPLICATES)
+        residuals = centred[:width] - slopes @ centred[width:]
+        return Estimates(means[:width] - slopes @ means[width:], errors, slopes, deviations, residuals)
+
+
+def _products(centred: Array, width: int) -> Array:
+    return np.column_stack([(centred**2).sum(axis=1), (centred[:, None] * centred[width:]).sum(axis=2)])
+
+
+def _regress(products: Array, count: int, offsets: Array, usable: NDArray[np.bool_]) -> tuple[Array, Array, float]:
+    """The slopes on the controls, the standard errors of the intercepts, and the leverage of the origin."""
+    width = len(products) - len(offsets)
+    residual, slopes, leverage, rank = products[:width, 0], np.zeros((width, len(offsets))), 0.0, 0
+    if usable.any():
+        gram, cross = products[width:, 1:], products[:width, 1:]
+        scale = usable / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+        sizes, axes = np.linalg.eigh(scale[:, None] * gram * scale)
+        kept = sizes > 1e-10
+        root = scale[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
+        slopes, leverage, rank = cross @ root @ root.T, float(np.sum((offsets @ root) ** 2)), int(kept.sum())
+        # Where the controls explain everything, what is left is the rounding of this difference.
+        residual = np.maximum(residual - np.sum((cross @ root) ** 2, axis=1), 1e-16 * residual)
+    return slopes, np.sqrt(residual / max(count - 1 - rank, 1) * (1 / count + leverage)), leverage
+
+
+@kernel
+def _summarise(samples: Array, paths: int, sums: Array, products: Array) -> None:
+    total = lanes()
+    rows, size = samples.shape
+    for row in range(rows):
+        x = samples[row]
+        for i in range(paths, size):
+            x[i] = 0.0
+        for r in range(REPLICATES):
+            total[r] = 0.0
+        for start in range(0, size, REPLICATES):
+            part = x[start:]
+            for r in range(REPLICATES):
+                total[r] += part[r]
+        mean = 0.0
+        for r in range(REPLICATES):
+            sums[row, r] = total[r]
+            mean += total[r]
+        mean /= paths
+        for i in range(paths):
+            x[i] -= mean
+    for row in range(rows):
+        for k in range(products.shape[1]):
+            x, y = samples[row], samples[rows - products.shape[1] + k if k > 0 else row]
+            for r in range(REPLICATES):
+                total[r] = 0.0
+            for start in range(0, size, REPLICATES):
+                left, right = x[start:], y[start:]
+                for r in range(REPLICATES):
+                    total[r] += left[r] * right[r]
+            products[row, k] = 0.0
+            for r in range(REPLICATES):
+                products[row, k] += total[r]
