@@ -11,6 +11,7 @@ import QuantLib as ql
 from qlext.errors import Error, choice, count
 from qlext.montecarlo.threads import all_cores
 from qlext.schemes.base import Scheme
+from qlext_adapters.quantlib.copying import copied
 
 MAX_DATES = 50_000
 _MAX_THREADS = 1024
@@ -45,7 +46,7 @@ def checked_scheme(scheme: Any) -> Scheme | None:
 def checked_date(name: str, date: Any) -> ql.Date:
     """A ``ql.Date``, from one or from a ``datetime.date``."""
     if isinstance(date, ql.Date) and date != ql.Date():
-        return date
+        return copied(date)
     if isinstance(date, datetime.date) and 1900 < date.year < 2200:
         return ql.Date(date.day, date.month, date.year)
     raise Error(f"{name} must be a ql.Date or a datetime.date, got {date!r}")

@@ -60,6 +60,11 @@ def analytic(process):
     return ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-10, 1_000_000)
 
 
+def quick(process):
+    """A cheap engine that gives the same bits for the same market."""
+    return qlext.MCHestonEngine(process, timeSteps=4, requiredSamples=512, seed=1)
+
+
 def npv(instrument, engine):
     instrument.setPricingEngine(engine)
     return instrument.NPV()

@@ -19,6 +19,7 @@ from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.helpers import helper_expiry, helper_is_call
+from qlext_adapters.quantlib.identity import original_of
 from qlext_adapters.quantlib.terms import Terms, european_expiry, payoff_terms, terms_of
 
 _PLAIN = ("PlainVanillaPayoff",)
@@ -27,6 +28,7 @@ _STRIKED = (*_PLAIN, "CashOrNothingPayoff", "AssetOrNothingPayoff")
 
 def payoff_of(instrument: Any, curves: Curves, monitoring: Sequence[ql.Date] | None = None) -> Payoff:
     """The payoff of an instrument that has not expired, or of a calibration helper's terms."""
+    instrument = original_of(instrument)
     if isinstance(instrument, Contract):
         return instrument._payoff(curves)
     if isinstance(instrument, Terms):

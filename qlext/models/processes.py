@@ -15,6 +15,7 @@ from qlext.sampling.jit import Array
 from qlext.schemes.euler import Euler
 from qlext.variance.discrete import EulerModel
 from qlext.variance.general import GeneralModel, laplace_shocks
+from qlext_adapters.quantlib.copying import copied
 
 _KURTOSES = {"gaussian": 3.0, "laplace": 6.0}
 _SHOCK_TOLERANCE = 0.01
@@ -34,7 +35,7 @@ class DiscreteProcess:
         ]:
             if not isinstance(handle, kind):
                 raise Error(f"{name} must be a ql.{kind.__name__}, got {type(handle).__name__}")
-        self._handles = riskFreeTS, dividendTS, s0
+        self._handles = riskFreeTS, dividendTS, copied(s0)
 
     def riskFreeRate(self) -> ql.YieldTermStructureHandle:
         return self._handles[0]

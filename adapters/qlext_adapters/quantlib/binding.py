@@ -12,6 +12,7 @@ import QuantLib as ql
 
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
+from qlext_adapters.quantlib.identity import UNKNOWN_INSTRUMENT, original_of, register
 from qlext_adapters.quantlib.signals import Lazy
 
 _SERVED = {
@@ -70,6 +71,7 @@ class Binding(Lazy[Outcome]):
 
 def outcome_of(instrument: Any) -> Outcome | None:
     """The results of ``instrument``, if it has a Python engine."""
+    instrument = original_of(instrument)
     binding = getattr(instrument, "_qlext_binding", None)
     return None if binding is None else binding.outcome(instrument)
 
@@ -77,7 +79,11 @@ def outcome_of(instrument: Any) -> Outcome | None:
 def set_engine(instrument: Any, engine: Any) -> None:
     """Give ``instrument`` any engine. While it is frozen it keeps its results, and the change waits."""
     ours = is_python_engine(engine)
-    if not ours:
+    if ours and type(instrument) is ql.Instrument:
+        raise Error(UNKNOWN_INSTRUMENT)
+    if ours:
+        register(instrument)
+    else:
         patching.original("Instrument", "setPricingEngine")(instrument, engine)
     if instrument._qlext_frozen:
         instrument._qlext_waiting = (engine,)
@@ -104,28 +110,40 @@ def _thaw(instrument: Any) -> None:
         set_engine(instrument, *waiting)
 
 
+def _deep_update(instrument: Any) -> None:
+    """Do for Python's results what ``deepUpdate`` does for those in C++, which goes through a composite's legs."""
+    for leg, _ in vars(instrument).get("_qlext_legs", ()):
+        _deep_update(leg)
+    if instrument._qlext_binding is not None:
+        instrument._qlext_binding.deep_update()
+
+
 def install() -> None:
     """Hook the methods of ``ql.Instrument``. Those of an instrument with no Python engine go straight to C++."""
     set_in_cpp = patching.compiled("Instrument", "setPricingEngine")
+    is_expired_in_cpp = patching.compiled("Instrument", "isExpired")
     freeze_in_cpp, unfreeze_in_cpp, recalculate_in_cpp = (
         patching.compiled("LazyObject", name) for name in ("freeze", "unfreeze", "recalculate")
     )
 
     def setPricingEngine(self: Any, arg2: Any) -> None:  # The argument has SWIG's name.
-        if self._qlext_binding is None and not self._qlext_frozen and not hasattr(arg2, "_calculate"):
+        if (original := original_of(self)) is not self:
+            original.setPricingEngine(arg2)
+        elif self._qlext_binding is None and not self._qlext_frozen and not hasattr(arg2, "_calculate"):
             set_in_cpp(self, arg2)
         else:
             set_engine(self, arg2)
 
     def freeze(self: Any) -> None:
         freeze_in_cpp(self)
-        self._qlext_frozen = True
+        original_of(self)._qlext_frozen = True
 
     def unfreeze(self: Any) -> None:
-        _thaw(self)
+        _thaw(original_of(self))
         unfreeze_in_cpp(self)
 
     def recalculate(self: Any) -> None:
+        self = original_of(self)
         frozen = self._qlext_frozen
         _thaw(self)
         try:
@@ -139,9 +157,20 @@ def install() -> None:
             if frozen:
                 freeze(self)
 
-    patching.replace("Instrument", "setPricingEngine", setPricingEngine)
-    for hook in (freeze, unfreeze, recalculate):
-        patching.replace("LazyObject", hook.__name__, hook)
+    def deepUpdate(self: Any) -> None:
+        patching.compiled("LazyObject", "deepUpdate")(self)
+        _deep_update(original_of(self))
+
+    def isExpired(self: Any) -> bool:
+        original = original_of(self)
+        return is_expired_in_cpp(self) if original is self else original.isExpired()
+
+    for hook in (setPricingEngine, isExpired):
+        patching.replace("Instrument", hook.__name__, hook)
+    for method in (freeze, unfreeze, recalculate):
+        patching.replace("LazyObject", method.__name__, method)
+    if patching.exists("LazyObject", "deepUpdate"):
+        patching.replace("LazyObject", "deepUpdate", deepUpdate)
     ql.LazyObject._qlext_binding, ql.LazyObject._qlext_frozen = None, False
     served = [(class_name, name) for class_name, names in _SERVED.items() for name in names.split()]
     for class_name, name in served + [pair for pair in _SERVED_WHERE_PRESENT if patching.exists(*pair)]:
@@ -154,6 +183,7 @@ def install() -> None:
 
 def _serving(name: str, in_cpp: patching.Method) -> patching.Method:
     def method(self: Any) -> Any:
+        self = original_of(self)
         if self._qlext_binding is None:
             return in_cpp(self)
         return self._qlext_binding.outcome(self).result(name)
@@ -162,7 +192,11 @@ def _serving(name: str, in_cpp: patching.Method) -> patching.Method:
 
 
 def _engine_getter(in_cpp: patching.Method) -> patching.Method:
-    return lambda self: in_cpp(self) if self._qlext_binding is None else self._qlext_binding.engine
+    def method(self: Any) -> Any:
+        binding = original_of(self)._qlext_binding
+        return in_cpp(self) if binding is None else binding.engine
+
+    return method
 
 
 class PythonInstrument(ql.Stock):

@@ -9,6 +9,7 @@ import QuantLib as ql
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.binding import Engine, Outcome, set_engine
+from qlext_adapters.quantlib.identity import original_of, register
 
 
 class _Total(NamedTuple):
@@ -42,6 +43,7 @@ def _adding(in_cpp: patching.Method, sign: float) -> patching.Method:
         in_cpp(self, instrument, multiplier)
         if "_qlext_legs" not in vars(self):  # Built before the hooks, so it may have legs that are not known.
             return
+        instrument = original_of(instrument)
         self._qlext_legs.append((instrument, sign * multiplier))
         vars(instrument).setdefault("_qlext_composites", weakref.WeakSet()).add(self)
         if self._qlext_binding is not None:
@@ -59,6 +61,7 @@ def install() -> None:
     def __init__(self: Any) -> None:
         construct(self)
         self._qlext_legs = []
+        register(self)
 
     patching.replace("CompositeInstrument", "__init__", __init__)
     for name, sign in (("add", 1.0), ("subtract", -1.0)):

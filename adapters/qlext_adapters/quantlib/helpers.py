@@ -1,12 +1,13 @@
 """Python engines on ``ql.HestonModelHelper``, whose price C++ must be able to pull during a calibration.
 
 The helper gets a real ``ql.AnalyticEuropeanEngine``. At an enormous volatility a call is worth the spot and a put the
-discounted strike, so quotes that make both of them equal to the Python price hand that price over.
+discounted strike, so a curve that discounts both of them to the Python price hands that price over. The curve is a
+``ql.CompositeZeroYieldStructure``, which unlike a quote asks Python every time, and so needs no notifications.
 """
 
+import itertools
 import math
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import QuantLib as ql
@@ -40,27 +41,20 @@ def _bridge(terms: Terms, engine: Engine) -> Any:
     lazy = Lazy[float]([*engine._observables(), terms.arguments["risk_free"], terms.arguments["dividend"]])
     origin, counter, strike = ql.Date.minDate(), ql.Actual365Fixed(), terms.arguments["strike"]
 
-    def price() -> float:
-        return max(lazy.get(lambda: engine._calculate(terms).result("NPV")), _SMALLEST_PRICE * strike)
+    def rate(one_over_time: float, _: float) -> float:
+        try:
+            price = lazy.get(lambda: engine._calculate(terms).result("NPV"))
+        except BaseException as failure:  # C++ would report only that a Python function failed.
+            _this_thread.failure = failure
+            raise
+        return -math.log(max(price / strike, _SMALLEST_PRICE)) * one_over_time
 
-    def rate() -> float:
-        return math.log(strike / price()) / counter.yearFraction(origin, helper_expiry(terms))
-
-    def quote(function: Callable[[], float]) -> Any:
-        def call(_: float) -> float:
-            try:
-                return function()
-            except BaseException as failure:  # C++ would report only that a Python function failed.
-                _this_thread.failure = failure
-                raise
-
-        return ql.QuoteHandle(ql.DerivedQuote(ql.QuoteHandle(lazy.trigger), call))
-
-    process = ql.BlackScholesProcess(
-        quote(price),
-        ql.YieldTermStructureHandle(ql.FlatForward(origin, quote(rate), counter)),
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(origin, ql.NullCalendar(), 10.0, counter)),
-    )
+    # A discount of 1/e at every date is a zero rate of one over the time.
+    dates, discounts = [origin, origin + 1, ql.Date.maxDate()], [1.0, 1 / math.e, 1 / math.e]
+    clock = ql.YieldTermStructureHandle(ql.DiscountCurve(dates, discounts, counter))
+    curve = ql.YieldTermStructureHandle(ql.CompositeZeroYieldStructure(clock, clock, rate))
+    volatility = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(origin, ql.NullCalendar(), 10.0, counter))
+    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(strike)), curve, curve, volatility)
     return ql.AnalyticEuropeanEngine(process)
 
 
@@ -84,7 +78,10 @@ def install() -> None:
     def setPricingEngine(self: Any, engine: Any) -> None:
         if is_python_engine(engine):
             if (kind := patching.quantlib_name(self)) != "HestonModelHelper":
-                raise Error(f"{type(engine).__name__} cannot price a ql.{kind}")
+                raise Error(
+                    f"{type(engine).__name__} cannot price a ql.{kind}; set it on the ql.HestonModelHelper that you"
+                    " built, and not on what a vector hands back"
+                )
             engine = _bridge(terms_of(self), engine)
         set_in_cpp(self, engine)
 
@@ -92,6 +89,8 @@ def install() -> None:
     for pair in [
         ("BlackCalibrationHelper", "modelValue"),
         ("BlackCalibrationHelper", "calibrationError"),
-        ("CalibratedModel", "calibrate"),
+        ("CalibrationHelper", "calibrationError"),
+        *itertools.product(("CalibratedModel", "CalibratedModelHandle", "HestonModelHandle"), ("calibrate", "value")),
     ]:
-        patching.replace(*pair, _relaying(patching.original(*pair)))
+        if patching.exists(*pair):
+            patching.replace(*pair, _relaying(patching.original(*pair)))

@@ -6,32 +6,26 @@ import QuantLib as ql
 
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib.curves import reading
-from qlext_adapters.quantlib.patching import quantlib_name
+from qlext_adapters.quantlib.jumps import jump_parameters
 from qlext_adapters.quantlib.terms import recorded
 
 _NAMES = ("v0", "kappa", "theta", "sigma", "rho")
-_MOST_FACTORS_WITHOUT_JUMPS = 3
 
 
 class HestonSource:
     """A ``ql.HestonProcess``, or a ``ql.HestonModel`` that is followed through recalibration."""
 
     def __init__(self, given: Any, name: str = "process") -> None:
-        kind = quantlib_name(given)
-        arguments = recorded(given) if kind in ("HestonProcess", "HestonModel") else None
-        process = (arguments or {}).get("process") if kind == "HestonModel" else given
-        if "Bates" in kind or (
-            isinstance(process, ql.HestonProcess) and process.factors() > _MOST_FACTORS_WITHOUT_JUMPS
-        ):
-            raise Error(f"the {name} is a Bates one, whose jumps would be ignored; only Heston is supported")
-        if kind not in ("HestonProcess", "HestonModel"):
+        if not isinstance(given, ql.HestonProcess | ql.HestonModel):
             raise Error(f"{name} must be a ql.HestonProcess or a ql.HestonModel, got {type(given).__name__}")
+        if jump_parameters(given) is not None:
+            raise Error(f"the {name} is a Bates one, whose jumps would be ignored; only Heston is supported")
 
         self.observable = given
         self._fixed = None
-        if kind == "HestonModel":
+        if isinstance(given, ql.HestonModel):
             self.process = given.process()
-        elif arguments is not None:
+        elif (arguments := recorded(given)) is not None:
             self.process, self._fixed = given, tuple(arguments[name] for name in _NAMES)
         else:
             with reading("the parameters of a ql.HestonProcess that was built before import qlext"):

@@ -7,6 +7,8 @@ import QuantLib as ql
 
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
+from qlext_adapters.quantlib.copying import copied
+from qlext_adapters.quantlib.identity import UNKNOWN_INSTRUMENT, register
 
 # For each class, the names of the arguments of each of its constructors. The last few may be left out.
 _CONSTRUCTORS = {
@@ -23,14 +25,23 @@ _CONSTRUCTORS = {
     "ContinuousFloatingLookbackOption": ["extreme payoff exercise"],
     "ForwardVanillaOption": ["moneyness reset payoff exercise"],
     "CliquetOption": ["payoff exercise resets"],
+    "BasketOption": ["payoff exercise"],
+    "EverestOption": ["notional guarantee exercise"],
+    "HimalayaOption": ["dates strike"],
+    "MinBasketPayoff": ["payoff"],
+    "MaxBasketPayoff": ["payoff"],
+    "SpreadBasketPayoff": ["payoff"],
+    "AverageBasketPayoff": ["payoff weights"],  # A whole number stands for that many equal weights.
+    "AmericanExercise": ["earliest latest payoff_at_expiry"],
+    "BermudanExercise": ["dates payoff_at_expiry"],
     "HestonModelHelper": ["maturity calendar spot strike volatility risk_free dividend error_type"],
     "HestonProcess": ["risk_free dividend spot v0 kappa theta sigma rho discretization"],
+    "BatesProcess": ["risk_free dividend spot v0 kappa theta sigma rho intensity nu delta"],
     "HestonModel": ["process"],
     "HestonSLVProcess": ["process leverage mixing"],
     "HestonSLVMCModel": ["local_vol model factory end steps bins paths dates mixing"],
     "HestonSLVFDMModel": ["local_vol model end parameters logging dates mixing"],
 }
-_MUTABLE = (list, ql.DateVector, ql.DoubleVector)
 _EXERCISES = {ql.Exercise.American: "American", ql.Exercise.Bermudan: "Bermudan"}
 
 
@@ -49,12 +60,16 @@ def install() -> None:
 
 def _recording(construct: patching.Method) -> patching.Method:
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        # The copies come first and go to C++ too, since an iterator can be read only once.
+        args, kwargs = tuple(map(copied, args)), {name: copied(value) for name, value in kwargs.items()}
         construct(self, *args, **kwargs)
         if kwargs:
             bound = inspect.signature(construct).bind(self, *args, **kwargs)
             bound.apply_defaults()
             args = bound.args[1:]
-        self.__dict__["_qlext_arguments"] = [tuple(a) if type(a) in _MUTABLE else a for a in args]
+        self.__dict__["_qlext_arguments"] = args
+        if isinstance(self, ql.Instrument):
+            register(self)
 
     return __init__
 
@@ -74,12 +89,17 @@ def recorded(instance: Any) -> dict[str, Any] | None:
 def terms_of(instance: Any) -> Terms:
     """The terms of ``instance``; no arguments if its class is not among the recorded ones."""
     kind = patching.quantlib_name(instance)
+    if kind == "Instrument":
+        raise Error(UNKNOWN_INSTRUMENT)
     arguments = recorded(instance) if kind in _CONSTRUCTORS else {}
     if arguments is None and kind in ("VanillaOption", "EuropeanOption"):
         payoff = ql.as_plain_vanilla_payoff(instance.payoff())
         arguments = None if payoff is None else {"payoff": payoff, "exercise": instance.exercise()}
     if arguments is None:
-        raise Error(f"this ql.{kind} was built before import qlext, so its terms cannot be read; build it afterwards")
+        raise Error(
+            f"this ql.{kind} was built before import qlext, or handed back by C++, so its terms cannot be read;"
+            " build it after the import, and pass that object"
+        )
     return Terms(kind, arguments)
 
 
