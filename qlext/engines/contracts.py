@@ -19,6 +19,7 @@ from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.helpers import helper_expiry, helper_is_call
+from qlext_adapters.quantlib.identity import original_of
 from qlext_adapters.quantlib.terms import Terms, european_expiry, payoff_terms, terms_of
 
 _PLAIN = ("PlainVanillaPayoff",)
@@ -52,6 +53,7 @@ def read(
 
 
 def _payoff_of(instrument: Any, curves: Curves, conventions: Conventions) -> Payoff:
+    instrument = original_of(instrument)
     if isinstance(instrument, Contract):
         return instrument._payoff(curves)
     if isinstance(instrument, Terms):
