@@ -38,8 +38,9 @@ class Dynamics(ABC):
 
     #: What the results name as the scheme.
     scheme: Any
-    #: Whether the law of ``log(S / F)`` is the same whatever today's spot and date.
+    #: Whether the law of ``log(S / F)`` is the same whatever today's spot; and whatever today's date.
     homogeneous = False
+    stationary = False
     #: Whether the spot never jumps.
     continuous = True
 

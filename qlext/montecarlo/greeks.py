@@ -76,7 +76,7 @@ def _by_volatility(simulation: Simulation, deviation: float) -> Job:
 
 def _by_time(simulation: Simulation) -> Job:
     (payoff,), grid = simulation.payoffs, simulation.grid
-    if payoff.rescheduled(grid.maturity) is None or not simulation.dynamics.homogeneous or grid.maturity == 0:
+    if payoff.rescheduled(grid.maturity) is None or not simulation.dynamics.stationary or grid.maturity == 0:
         raise Error(
             "theta not provided: it is given for vanillas under a model with constant parameters, before expiry"
         )

@@ -42,7 +42,7 @@ class HestonDynamics(Dynamics):
     parameters: HestonParameters
     scheme: Scheme = QuadraticExponential()  # noqa: RUF009 (it is frozen)
 
-    homogeneous = True
+    homogeneous = stationary = True
 
     @property
     def breaks(self) -> Array:
