@@ -68,7 +68,7 @@ class _Spread(NamedTuple):
 
 def _weights(spreads: Sequence[_Spread], given: Sequence[Array] | None = None) -> tuple[list[Array], Array]:
     """The best weight of each level after the first, unless they are given; and the variance that results."""
-    variance, weights = spreads[0].fine, []
+    variance, weights = spreads[0][0], []
     for index, (fine, difference, covariance) in enumerate(spreads[1:]):
         telescoped = variance + difference
         w = (fine - covariance) / (fine + telescoped - 2 * covariance + 1e-300) if given is None else given[index]
