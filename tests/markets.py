@@ -1,5 +1,7 @@
 """Markets, instruments and assertions that the tests share."""
 
+import math
+
 import QuantLib as ql
 
 import qlext
@@ -76,7 +78,23 @@ def run(instrument, process, engine=qlext.MCHestonEngine, **options):
     return qlext.results(instrument)
 
 
-def assert_close(estimate, expected, bias=0.0):
-    """Within four standard errors and a stated bias."""
+def assert_close(estimate, expected, bias=0.0, max_error=None):
+    """Within four standard errors and a stated bias.
+
+    A large error would let any value pass, so it may be at most ``max_error``: by default, 1% of the expected value.
+    """
+    max_error = 0.01 * abs(expected) if max_error is None else max_error
+    assert estimate.errorEstimate <= max_error, f"{estimate} is too noisy: its error may be at most {max_error:.3g}"
     allowed = 4 * estimate.errorEstimate + bias
     assert abs(estimate.value - expected) <= allowed, f"{estimate} is not within {allowed:.3g} of {expected}"
+
+
+def assert_agree(estimate, other, bias=0.0, max_error=None):
+    """`assert_close` for two independent estimates. The error is that of their difference."""
+    error = math.hypot(estimate.errorEstimate, other.errorEstimate)
+    assert_close(qlext.Estimate(estimate.value, error), other.value, bias, max_error)
+
+
+def assert_mean(samples, expected, bias=0.0, max_error=None):
+    """`assert_close` for the mean of independent samples."""
+    assert_close(qlext.Estimate(samples.mean(), samples.std() / math.sqrt(len(samples))), expected, bias, max_error)

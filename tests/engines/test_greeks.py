@@ -43,8 +43,7 @@ def assert_greeks(option, expected, bias):
     for name, value in expected.items():
         assert getattr(option, name)() == qlext.results(option).greeks[name].value
         estimate = qlext.results(option).greeks[name]
-        assert estimate.errorEstimate < 0.1 * abs(value), name
-        assert_close(estimate, value, bias * abs(value))
+        assert_close(estimate, value, bias * abs(value), max_error=0.025 * abs(value))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +95,8 @@ def test_path_dependent_delta_and_gamma_even_beside_a_barrier(build, engine):
     run(option, heston(parameters), requiredSamples=2**19, timeSteps=4)
     assert_greeks(option, {"delta": expected["delta"]}, bias=0.005)
     option.gamma()
-    assert_close(qlext.results(option).greeks["gamma"], expected["gamma"], bias=0.02 * abs(expected["gamma"]))
+    size = abs(expected["gamma"])
+    assert_close(qlext.results(option).greeks["gamma"], expected["gamma"], bias=0.02 * size, max_error=0.04 * size)
 
 
 def test_greeks_are_lazy_and_follow_the_market():

@@ -14,6 +14,7 @@ from markets import (
     PUT,
     TODAY,
     analytic,
+    assert_agree,
     assert_close,
     black_scholes,
     case,
@@ -87,7 +88,7 @@ def test_the_positional_arguments_are_quantlibs():
     record = qlext.results(option)
     assert (record.samples, record.timeSteps, record.seed, record.traits) == (20_000, 10, 7, "pseudorandom")
     assert (record.value, record.errorEstimate) == (option.NPV(), option.errorEstimate())
-    assert_close(record, theirs, bias=4 * error)
+    assert_agree(record, qlext.Estimate(theirs, error))
     with pytest.raises(dataclasses.FrozenInstanceError):
         record.value = 0.0
 

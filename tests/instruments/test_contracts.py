@@ -119,7 +119,9 @@ def test_quantlibs_variance_swap_is_monitored_continuously(start):
     value = npv(swap, ANALYTIC(heston()))
     assert (swap.variance(), value) == pytest.approx((expected, 100 * (0.03 - expected) * np.exp(-0.06)))
     for engine, scheme in [(qlext.MCHestonEngine, None), (CONDITIONAL, None), (CONDITIONAL, qlext.Euler())]:
-        assert_close(run(swap, heston(), engine, requiredSamples=2**14, scheme=scheme), value, bias=0.003)
+        assert_close(
+            run(swap, heston(), engine, requiredSamples=2**14, scheme=scheme), value, bias=0.003, max_error=0.015
+        )
     ql.Settings.instance().evaluationDate = TODAY + 366
     with pytest.raises(qlext.Error, match="started on"):
         swap.NPV()

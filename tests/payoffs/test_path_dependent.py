@@ -7,6 +7,7 @@ from markets import (
     PUT,
     TODAY,
     analytic,
+    assert_agree,
     assert_close,
     black_scholes,
     european,
@@ -34,7 +35,7 @@ def asian(average, kind=CALL, dates=MONTHS, past=None, strike=100.0):
 
 def check(option, process, reference, tolerance=0.01, bias=0.0):
     expected = npv(option, reference)
-    assert_close(run(option, process, requiredTolerance=tolerance), expected, tolerance / 2 + bias)
+    assert_close(run(option, process, requiredTolerance=tolerance), expected, tolerance / 2 + bias, tolerance)
 
 
 @both_kinds
@@ -65,7 +66,7 @@ def test_arithmetic_asian_matches_quantlibs_monte_carlo(kind):
         process, "pr", timeSteps=36, requiredSamples=20_000, seed=1, controlVariate=True
     )
     expected, error = npv(option, peer), option.errorEstimate()
-    assert_close(run(option, process, requiredTolerance=0.002), expected, bias=4 * error)
+    assert_agree(run(option, process, requiredTolerance=0.002), qlext.Estimate(expected, error))
 
 
 @both_kinds
@@ -85,7 +86,7 @@ def test_seasoned_asians_match_the_same_payoff_in_numpy(kind, parameters, averag
     expected = price(lambda spots: np.maximum(kind * (mean(spots) - 99), 0))
     accumulator = sum(past) if average == ARITHMETIC else float(np.prod(past))
     first = run(asian(average, kind, dates, past, 99), process, requiredTolerance=0.003)
-    assert_close(first, expected.value, bias=4 * expected.errorEstimate + 0.002)
+    assert_agree(first, expected, bias=0.002)
     for listed in (dates, dates[2:]):
         other = ql.DiscreteAveragingAsianOption(average, accumulator, 2, listed, plain(kind, 99), european())
         assert run(other, process, requiredTolerance=0.003).value == pytest.approx(first.value, rel=1e-9)
@@ -135,7 +136,8 @@ def test_in_plus_out_is_the_vanilla(parameters, monitoring):
     engine = qlext.MCHestonEngine(process, timeSteps=64, requiredSamples=2**16, seed=1, monitoringDates=monitoring)
     prices, exact = qlext.priceAll(book, engine), npv(vanilla(days=1000), analytic(process))
     for knock_in, knock_out in zip(prices[::2], prices[1::2], strict=True):
-        assert_close(knock_in, exact - knock_out.value, bias=4 * knock_out.errorEstimate + 0.01)
+        total = qlext.Estimate(knock_in.value + knock_out.value, knock_in.errorEstimate + knock_out.errorEstimate)
+        assert_close(total, exact, bias=0.01, max_error=0.02 * exact)
 
 
 def test_discrete_barrier_matches_the_same_payoff_in_numpy():
@@ -149,7 +151,7 @@ def test_discrete_barrier_matches_the_same_payoff_in_numpy():
     option = ql.BarrierOption(ql.Barrier.UpOut, 112, 2.0, plain(), european())
     result = run(option, process, requiredSamples=2**18, monitoringDates=[TODAY - 5, *MONTHS, TODAY + 400])
     assert result.timeSteps == 13
-    assert_close(result, expected.value, bias=4 * expected.errorEstimate)
+    assert_agree(result, expected)
 
 
 @both_kinds
@@ -210,7 +212,7 @@ def test_a_book_on_one_set_of_paths_matches_its_instruments_alone():
     together = qlext.priceAll(book, qlext.MCHestonEngine(heston(), requiredTolerance=0.02, seed=2))
     for instrument, result in zip(book, together, strict=True):
         assert result.errorEstimate <= 0.02
-        assert_close(run(instrument, heston(), requiredTolerance=0.02), result.value, 4 * result.errorEstimate + 0.02)
+        assert_agree(run(instrument, heston(), requiredTolerance=0.02), result, bias=0.02, max_error=0.03)
     with pytest.raises(qlext.Error, match=r"instruments\[1\].*Stock"):
         qlext.priceAll([book[0], ql.Stock(heston().s0())], qlext.MCHestonEngine(heston(), requiredSamples=100))
 

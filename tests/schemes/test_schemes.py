@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from markets import CALL, EQUITY, TODAY, analytic, assert_close, case, heston, npv, run, vanilla
+from markets import CALL, EQUITY, TODAY, analytic, assert_close, assert_mean, case, heston, npv, run, vanilla
 from scipy import integrate, stats
 
 import qlext
@@ -46,18 +46,15 @@ def moments(parameters, t):
     ]
 
 
-def assert_mean(samples, expected, bias):
-    assert abs(samples.mean() - expected) <= 4 * samples.std() / len(samples) ** 0.5 + bias * abs(expected)
-
-
 def assert_moments(parameters, times, scheme, bias, **options):
     n = 12_000 if isinstance(scheme, qlext.BroadieKaya) else 100_000
     paths = qlext.HestonPathGenerator(heston(parameters), times, scheme=scheme, seed=1, **options).paths(n)
     ends = paths.variance[:, -1], paths.integratedVariance[:, -1]
     for samples, (mean, variance) in zip(ends, moments(parameters, times[-1]), strict=True):
-        assert_mean(samples, mean, bias)
-        assert_mean((samples - mean) ** 2, variance, 2 * bias)
-    assert_mean(paths.spot[:, -1], 100 * np.exp(0.02 * times[-1]), bias / 10)
+        assert_mean(samples, mean, bias * mean, max_error=3 * mean / n**0.5)
+        assert_mean((samples - mean) ** 2, variance, 2 * bias * variance, max_error=8 * variance / n**0.5)
+    forward = 100 * np.exp(0.02 * times[-1])
+    assert_mean(paths.spot[:, -1], forward, bias / 10 * forward)
 
 
 @pytest.mark.parametrize("scheme", EXACT, ids=repr)

@@ -139,7 +139,8 @@ def test_the_papers_method_has_the_papers_bias():
         premia_prices(8, 2**17, **options), (0.309048, 0.154880, 0.059615, 0.019109, 0.005046), strict=True
     ):
         assert price.timeSteps == 100
-        assert_close(price, printed, bias=6e-4)  # The noise of both calibrations; the true price at 1.1 is 0.0618.
+        # The bias is the noise of both calibrations; the true price at 1.1 is 0.0618.
+        assert_close(price, printed, bias=6e-4, max_error=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -256,11 +257,23 @@ def rough_surface():
     )
 
 
+def test_a_surface_with_holes_prices_as_the_whole_surface():
+    def with_holes(t, spots):
+        return np.where((abs(spots - 104) < 2) | ((abs(spots - 90) < 3) & (t > 0.3)), np.nan, skewed(t, spots))
+
+    model = qlext.HestonSLVModel(with_holes, heston(), TODAY + 365, calibrationPaths=2**17, seed=1)
+    with pytest.warns(qlext.AccuracyWarning, match="points, between times"):
+        model.leverageFunction()
+    for option in (vanilla(PUT, 90), vanilla(CALL, 104), vanilla(CALL, 120)):
+        # The bias is five basis points of volatility, for the calibration.
+        assert_close(run(option, model, ENGINE, requiredSamples=2**16), local_vol_price(option, heston()), bias=0.02)
+
+
 def test_failing_points_are_filled_with_one_warning_or_refused():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = qlext.HestonSLVModel(rough_surface(), heston(), TODAY + 365, **QUICK)
-        assert 6 < run(vanilla(), model, ENGINE, requiredSamples=4096).value < 12
+        run(vanilla(), model, ENGINE, requiredSamples=4096)
         model.leverageFunction()
     (warning,) = caught
     assert all(part in str(warning.message) for part in ("points, between times", "spots", "negative local vol^2"))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from markets import CALL, PUT, TODAY, assert_close, flat, heston, npv, run, vanilla
+from markets import CALL, PUT, TODAY, assert_agree, assert_close, flat, heston, npv, run, vanilla
 from scipy import special, stats
 
 import qlext
@@ -29,10 +29,6 @@ def option(days, strike=None, kind=CALL, start=0):
     """In the paper's units: 10,000 times the sum of the squared simple returns. At the money for a variance of 0.04."""
     dates = [TODAY + start + day for day in range(days + 1)]
     return qlext.VarianceOption(kind, strike or 400 * days / 252, 1, dates, annualization=1e4 * days, returns="simple")
-
-
-def assert_agree(first, second, bias=0.0):
-    assert abs(first.value - second.value) <= 4 * np.hypot(first.errorEstimate, second.errorEstimate) + bias
 
 
 @pytest.mark.parametrize("degrees", [1, 2, 9, 2519])
@@ -98,7 +94,7 @@ def test_every_design_agrees_with_plain_monte_carlo(process, start):
     for options in [{}, {"conditioning": "merener-vicchi"}, {"direction": "second-order"}]:
         result = run(contract, process(), ENGINE, requiredSamples=2**15, seed=2, **options)
         assert result.errorEstimate < 2.6 * plain.errorEstimate
-        assert_agree(result, plain)
+        assert_agree(result, plain, max_error=0.015 * abs(plain.value))
 
 
 def test_sabr_and_the_general_class_match_a_simulation_in_numpy():
