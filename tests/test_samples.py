@@ -1,22 +1,39 @@
-"""Every sample and benchmark runs, at a small size."""
+"""Every sample and benchmark runs at a small size, and what a sample computes is checked against another source."""
 
+import csv
+import re
 import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import QuantLib as ql
+from markets import (
+    CALL,
+    DAYS,
+    PUT,
+    TODAY,
+    analytic,
+    assert_agree,
+    assert_close,
+    black_scholes,
+    european,
+    heston,
+    npv,
+    plain,
+    vanilla,
+)
+from matplotlib.figure import Figure
+from reference import Asset, estimate, simulate
+from scipy import stats
+
+import qlext
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-RUNS = {
-    "autocallable.py": ("--tolerance 0.1", "price 98."),
-    "calibrate_and_price.py": ("", "Gap over error estimate"),
-    "choi_kwok_tables.py": ("--samples 1024", "[  1.11]"),
-    "equity_book.py": ("--samples 1000", "portfolio"),
-    "make_synthetic_quotes.py": ("", (SAMPLES / "data" / "synthetic-quotes.csv").read_text()),
-    "mekrami_plots.py": ("--samples 1024", "greeks.png"),
-    "merener_vicchi_tables.py": ("--samples 512", "Table 4"),
-    "premia_slv.py": ("--samples 1024", "0.061825"),
-    "slv_from_quotes.py": ("--samples 4096", "RMS error"),
+SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
+# A benchmark prints timings, so all that is asked of it is to reach its last line.
+BENCHMARKS = {
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
     "benchmarks/scheme_bias.py": ("--scale 0.001", "scheme-bias.png"),
@@ -28,23 +45,165 @@ RUNS = {
 }
 
 
-def test_no_script_is_left_out():
-    scripts = {path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.py")}
-    assert scripts == {*RUNS, "common.py", "benchmarks/harness.py"}
+@pytest.fixture
+def output_of(tmp_path, monkeypatch, capsys):
+    """Check that a script has help, run it, and return what it printed."""
 
-
-@pytest.mark.parametrize("script", RUNS)
-def test_it_has_help_and_runs(script, tmp_path, monkeypatch, capsys):
-    def run(arguments):
+    def run(script, arguments):
         monkeypatch.setattr(sys, "argv", [script, *arguments.split()])
         runpy.run_path(str(SAMPLES / script), run_name="__main__")
 
+    def output(script, arguments=""):
+        monkeypatch.syspath_prepend(SAMPLES)
+        monkeypatch.syspath_prepend((SAMPLES / script).parent)
+        with pytest.raises(SystemExit, match="0"):
+            run(script, "--help")
+        assert "usage:" in capsys.readouterr().out
+        run(script, arguments)
+        return capsys.readouterr().out
+
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(SAMPLES)
-    monkeypatch.syspath_prepend((SAMPLES / script).parent)
-    with pytest.raises(SystemExit, match="0"):
-        run("--help")
-    assert "usage:" in capsys.readouterr().out
-    arguments, expected = RUNS[script]
-    run(arguments)
-    assert expected in capsys.readouterr().out
+    return output
+
+
+def rows(output, label):
+    """The numbers on each line that starts with the pattern ``label``, but for those quoted in square brackets."""
+    lines = re.findall(rf"^ *{label} (.*)", re.sub(r"\[ *[-\d.]+\]", "", output), re.MULTILINE)
+    assert lines, f"no line starts with {label}"
+    return [[float(number) for number in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line)] for line in lines]
+
+
+def sheet():
+    return list(csv.DictReader(line for line in SHEET.read_text().splitlines() if not line.startswith("#")))
+
+
+def test_no_script_is_left_out():
+    scripts = {path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.py")}
+    tested = {f"{name.removeprefix('test_')}.py" for name in globals() if name.startswith("test_")}
+    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py"}
+
+
+@pytest.mark.parametrize("script", BENCHMARKS)
+def test_a_benchmark_runs(script, output_of):
+    arguments, expected = BENCHMARKS[script]
+    assert expected in output_of(script, arguments)
+
+
+def test_make_synthetic_quotes(output_of):
+    assert output_of("make_synthetic_quotes.py") == SHEET.read_text()
+
+
+def test_autocallable(output_of):
+    output = output_of("autocallable.py", "--tolerance 0.02")
+    times = [(ql.TARGET().advance(TODAY, 6 * k, ql.Months) - TODAY) / 365 for k in range(1, 7)]
+    spots = simulate(Asset(0.04, 1.5, 0.05, 0.6, -0.7, dividend=0.0), times, 2**15, 100).spot
+
+    def values(spots):
+        value = np.where(spots[:, -1] < 70, spots[:, -1], 100) * np.exp(-0.03 * times[-1])
+        for k in reversed(range(6)):
+            value = np.where(spots[:, k] >= 100, (104 + 4 * k) * np.exp(-0.03 * times[k]), value)
+        return value
+
+    price, delta = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("price", "delta"))
+    assert_agree(price, estimate(values(spots)), bias=0.05, max_error=0.1)  # The bias is for the reference's steps.
+    assert_agree(delta, estimate((values(1.02 * spots) - values(0.98 * spots)) / 4), bias=0.005, max_error=0.015)
+
+
+def test_calibrate_and_price(output_of):
+    table, tolerance = rows(output_of("calibrate_and_price.py"), r"\d{4}-\d\d-\d\d"), 0.005
+    for (strike, formula, value, error, *_), quote in zip(table, sheet(), strict=True):
+        assert_close(qlext.Estimate(value, error), formula, bias=tolerance / 2, max_error=tolerance)
+        time = (ql.DateParser.parseISO(quote["expiry"]) - TODAY) / 365
+        discount, dividend_discount = (np.exp(-float(quote[name]) * time) for name in ("rate", "dividend_yield"))
+        terms = CALL if strike >= 100 else PUT, float(quote["strike"]), 100 * dividend_discount / discount
+        volatility = ql.blackFormulaImpliedStdDev(*terms, value, discount) / time**0.5
+        assert volatility == pytest.approx(float(quote["implied_vol"]), abs=0.01)  # No Heston model fits the sheet.
+
+
+def test_equity_book(output_of):
+    output, process, terms = output_of("equity_book.py", "--samples 4096"), heston(), (plain(), european(360))
+    spots = simulate(Asset(0.05, 2.0, 0.04, 0.5, -0.7), [30 * k / 365 for k in range(1, 13)], 2**16, 100).spot
+    forward_start = ql.ForwardVanillaOption(1.0, TODAY + 180, *terms)
+    expected = {
+        "call": qlext.Estimate(npv(vanilla(days=360), analytic(process)), 0.0),
+        "Asian put": estimate(np.exp(-0.03 * 360 / 365) * np.maximum(100 - spots.mean(axis=1), 0)),
+        "forward-start call": qlext.Estimate(npv(forward_start, ql.AnalyticHestonForwardEuropeanEngine(process)), 0.0),
+        "down-and-out call": qlext.Estimate(rows(output, "down-and-out call")[0][0], 0.0),  # By QuantLib's PDE.
+    }
+    ours = {name: qlext.Estimate(*rows(output, name)[-1][:2]) for name in expected}
+    for name in expected:
+        assert_agree(ours[name], expected[name], bias=0.01)
+    assert rows(output, "portfolio")[-1] == pytest.approx([1000 * sum(each.value for each in ours.values())], abs=0.3)
+
+
+def test_choi_kwok_tables(output_of):
+    """Case B1, where the biases are largest and the noise least. The values are the paper's."""
+    output = output_of("choi_kwok_tables.py", "--samples 4096")
+    # The sample prints no errors. They are at most 0.01 in the first row, and 0.025 for the options of the second.
+    stepped, exact = rows(output, "B1 h=1/2")[0], rows(output, "B1 K=10")[0]
+    assert stepped == pytest.approx([1.11, 0.91, 1.02, 0.91, -0.56, -0.15], abs=4 * 0.01 + 0.01)  # And the rounding.
+    assert exact[::2] == pytest.approx([0.0, 0.0, 0.0], abs=4 * 0.025)
+
+
+def test_mekrami_plots(output_of, monkeypatch):
+    figures, save = {}, Figure.savefig
+
+    def savefig(figure, path, **options):
+        figures[path.name] = figure
+        save(figure, path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", savefig)
+    output_of("mekrami_plots.py", "--samples 4096")
+    for ax in figures["greeks.png"].axes:  # Each curve is within 2% of its height from QuantLib's.
+        formula, simulated = (line.get_ydata() for line in ax.lines)
+        assert simulated == pytest.approx(formula, abs=0.02 * formula.max())
+    for ax in figures["weak-error.png"].axes:  # With the most steps, each scheme's gap to QuantLib's price is noise.
+        assert len(ax.containers) == 4
+        for _, _, (bars,) in ax.containers:
+            low, high = bars.get_segments()[-1][:, 1]
+            assert_close(qlext.Estimate((low + high) / 2, (high - low) / 4), 0.0, bias=0.05, max_error=0.5)
+
+
+def test_merener_vicchi_tables(output_of):
+    output, daily = output_of("merener_vicchi_tables.py", "--samples 1024"), 400 / 252
+    expected = {
+        # With a constant variance, the sum of N squared returns is chi-square with N degrees of freedom.
+        r"N=10, sigma=0.001 +Var\[RV\]": stats.chi2(10, scale=daily).var(),
+        r"N=50, sigma=0.001 +Var\[RV\]": stats.chi2(50, scale=daily).var(),
+        r"N=10, sigma=1 +E\[RV\]": 10 * daily,
+        r"N=50, sigma=1 +E\[RV\]": 50 * daily,
+        r"kappa=10, sigma=0.2 +E\[RV\]": sum(daily * (1 + 0.5 * (1 - 10 / 252) ** day) for day in range(20)),
+        # The paper's values.
+        "N=10, rho=0.0 +ATM call": 2.85,
+        "kappa=10, sigma=0.2 +ATM call": 5.68,
+        "N=20, sigma=1 +ATM put": 6.30,
+    }
+    for label, value in expected.items():
+        row = rows(output, label)[0]
+        for result in (qlext.Estimate(*row[-8:-6]), qlext.Estimate(*row[-4:-2])):  # Both kinds of conditioning.
+            assert_close(result, value, bias=0.01, max_error=0.03 * value)
+
+
+def test_premia_slv(output_of):
+    output, process = output_of("premia_slv.py", "--samples 8192"), heston(rate=0.0, dividend=0.0, spot=1.0)
+    times, spots = np.linspace(0, 8, 9), np.geomspace(0.05, 20, 400)
+    table = ql.Matrix((0.01 + 0.1 * np.exp(-spots[:, None]) + 0.01 * times).tolist())
+    local = ql.LocalVolTermStructureHandle(ql.FixedLocalVolSurface(TODAY, times.tolist(), spots.tolist(), table, DAYS))
+    handles = process.s0(), process.dividendYield(), process.riskFreeRate()
+    market = ql.GeneralizedBlackScholesProcess(*handles, black_scholes(process, 0.1).blackVolatility(), local)
+    pde = ql.FdBlackScholesVanillaEngine(market, 200, 400, 0, ql.FdmSchemeDesc.Douglas(), True)
+    for strike in (0.9, 1.1):
+        for years, row in zip((2, 8), rows(output, strike), strict=True):
+            # The calibration has as many paths as the price, and is allowed as much noise.
+            exact, result = npv(vanilla(CALL, strike, 365 * years), pde), qlext.Estimate(*row[-2:])
+            assert_agree(result, qlext.Estimate(exact, result.errorEstimate), max_error=1.5e-4 * years)
+
+
+@pytest.mark.parametrize("samples", [2**12, pytest.param(2**16, marks=pytest.mark.slow)])
+def test_slv_from_quotes(output_of, samples):
+    table = rows(output_of("slv_from_quotes.py", f"--samples {samples}"), r"\d{4}-\d\d-\d\d")
+    for (strike, target, gap, noise), quote in zip(table, sheet(), strict=True):
+        assert (strike, target / 100) == pytest.approx((float(quote["strike"]), float(quote["implied_vol"])))
+        # In basis points. The calibration has as many paths as the report, and is allowed as much noise.
+        assert_agree(qlext.Estimate(gap, noise), qlext.Estimate(0.0, noise), bias=5, max_error=5000 / samples**0.5)
+    assert np.sqrt(np.mean([gap**2 for _, _, gap, _ in table])) < 2000 / samples**0.5  # Heston alone misses by 28.
