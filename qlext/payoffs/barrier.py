@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.bridge import excursion_variance, skews
+from qlext.payoffs.bridge import IMAGES, LONGEST_STEP, NO_JUMPS, reflections, skews, touch_probability
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import exp, larger, smaller
+from qlext.sampling.tables import per_step
 
 _ALIVE, _REBATE, _STOPPED, _LOG_SPOT = range(4)
-_IMAGES = 4  # Pairs of reflections; enough for a step whose variance is twice the squared width of the corridor.
+_NEGLIGIBLE_IMAGES = 10.0  # Past this many variances, the first pair of reflections adds under 1e-8.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +72,12 @@ class _Pricer(PathPricer):
         else:
             watched = np.isin(context.times, terms.monitoring)
         low = math.log(terms.low) if terms.low > 0 else -math.inf
-        self._levels = np.column_stack(
-            [watched, low - log_forwards, math.log(terms.high) - log_forwards, discounts, skews(context)]
+        self._levels = per_step(
+            watched=watched,
+            low=low - log_forwards,
+            high=math.log(terms.high) - log_forwards,
+            discount=discounts,
+            skew=skews(context),
         )
         self._unbounded = terms.payoff.unbounded and (terms.knock_in or terms.high == math.inf)
         if self._unbounded and not context.parity:
@@ -80,7 +86,11 @@ class _Pricer(PathPricer):
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
         levels = self._levels[segment.first : segment.span.stop]
-        _watch(levels, self._terms.monitors, segment.log_spot, segment.quadratic_variation, state)
+        jumped = NO_JUMPS
+        if segment.pieces is not None and self._terms.monitors:
+            jumped = np.full(segment.log_spot.shape, -1.0)
+            _survive_pieces(levels, segment.pieces, jumped)
+        _watch(levels, self._terms.monitors, segment.log_spot, segment.quadratic_variation, jumped, state)
         for _, row in segment.rows_at(self._expiry):
             state[_LOG_SPOT] = segment.log_spot[row]
 
@@ -108,14 +118,15 @@ class _Pricer(PathPricer):
 
 
 @kernel
-def _watch(levels: Array, continuous: bool, log_spot: Array, variation: Array, state: Array) -> None:
-    survival, variance = lanes(), lanes()
+def _watch(levels: Any, continuous: bool, log_spot: Array, variation: Array, jumped: Array, state: Array) -> None:
+    """Carry the state over a segment. ``jumped`` has the survival of steps with jumps, and is negative elsewhere."""
+    survival, variance, hit = lanes(), lanes(), lanes()
     for column in range(0, state.shape[1], TILE):
         alive, rebate, stopped = state[_ALIVE, column:], state[_REBATE, column:], state[_STOPPED, column:]
         for k in range(1, len(levels)):
-            if levels[k, 0] == 0.0:
+            if levels[k].watched == 0.0:
                 continue
-            low, high, discount = levels[k, 1], levels[k, 2], levels[k, 3]
+            low, high, discount = levels[k].low, levels[k].high, levels[k].discount
             before, after = log_spot[k - 1, column:], log_spot[k, column:]
             for i in range(TILE):
                 survival[i] = select((after[i] > low) & (after[i] < high), 1.0, 0.0)
@@ -124,40 +135,56 @@ def _watch(levels: Array, continuous: bool, log_spot: Array, variation: Array, s
                 for i in range(TILE):
                     variance[i] = later[i] - earlier[i]
                 _bridge(levels[k - 1], levels[k], before, after, variance, survival)
+            if len(jumped):
+                given = jumped[k, column:]
+                for i in range(TILE):
+                    survival[i] = select(given[i] < 0.0, survival[i], given[i])
             for i in range(TILE):
-                variance[i] = alive[i] * (1.0 - survival[i])
+                hit[i] = alive[i] * (1.0 - survival[i])
                 alive[i] *= survival[i]
             for i in range(TILE):
-                rebate[i] += variance[i] * discount
-                stopped[i] += variance[i] * exp(after[i])
+                rebate[i] += hit[i] * discount
+                stopped[i] += hit[i] * exp(after[i])
 
 
 @kernel
-def _bridge(start: Array, end: Array, before: Array, after: Array, variance: Array, survival: Array) -> None:
-    """Take from ``survival`` the probability of touching a barrier within the step, by the method of images."""
-    skew = end[4]
-    for side in (1, 2):
-        first, last = start[side], end[side]
+def _bridge(start: Any, end: Any, before: Array, after: Array, variance: Array, survival: Array) -> None:
+    """Take from ``survival`` the probability of touching a barrier within the step."""
+    skew, width = end.skew, end.high - end.low
+    for first, last in ((start.low, end.low), (start.high, end.high)):
         if math.isfinite(last):
             for i in range(TILE):
-                a, b = first - before[i], last - after[i]
-                survival[i] -= exp(-2.0 * larger(a * b, 0.0) / excursion_variance(variance[i], skew, a + b))
-    width = end[2] - end[1]
+                survival[i] -= touch_probability(first - before[i], last - after[i], variance[i], skew)
     both = 0
     if math.isfinite(width):
         for i in range(TILE):
-            both += width * (width - abs(after[i] - before[i])) < 10.0 * variance[i]
-    if both > 0:
-        for image in range(1, _IMAGES + 1):
-            shift = image * width
-            for i in range(TILE):
-                a = smaller(larger(before[i] - start[1], 0.0), width)
-                b = smaller(larger(after[i] - end[1], 0.0), width)
-                scale = -2.0 / larger(variance[i], 1e-300)
-                added = exp(scale * shift * (shift + b - a)) + exp(scale * shift * (shift + a - b))
-                added -= exp(scale * (shift + a) * (shift + b))
-                added -= exp(scale * (shift + width - a) * (shift + width - b))
-                inside = (b > 0.0) & (b < width) & (variance[i] < 2.0 * width * width)
-                survival[i] = select(inside, survival[i] + added, -1.0)
+            both += width * (width - abs(after[i] - before[i])) < _NEGLIGIBLE_IMAGES * variance[i]
+    for image in range(1, IMAGES + 1 if both > 0 else 0):
+        first, last = start.low, end.low
+        for i in range(TILE):
+            a, b = smaller(larger(before[i] - first, 0.0), width), smaller(larger(after[i] - last, 0.0), width)
+            inside = (b > 0.0) & (b < width) & (variance[i] < LONGEST_STEP * width * width)
+            survival[i] = select(inside, survival[i] + reflections(a, b, width, variance[i], image), -1.0)
     for i in range(TILE):
         survival[i] = smaller(larger(survival[i], 0.0), 1.0)
+
+
+@kernel
+def _survive_pieces(levels: Any, pieces: Pieces, out: Array) -> None:
+    """Put in ``out`` the probability that all the pieces of a step survive. A jump past a barrier hits it."""
+    for j in range(len(pieces.rows)):
+        row, path, variance = pieces.rows[j], pieces.paths[j], pieces.variances[j]
+        start, end = levels[row - 1], levels[row]
+        width, skew = end.high - end.low, end.skew * (pieces.shares[1, j] - pieces.shares[0, j])
+        # Measure the spot against the barriers as they stand at the end of the step.
+        drift = end.low - start.low if math.isfinite(end.low) else end.high - start.high
+        a = pieces.log_spots[0, j] + drift * (1.0 - pieces.shares[0, j])
+        b = pieces.log_spots[1, j] + drift * (1.0 - pieces.shares[1, j])
+        survival = 0.0
+        if end.low < min(a, b) and max(a, b) < end.high and variance < LONGEST_STEP * width * width:
+            survival = 1.0
+            for level in (end.low, end.high):
+                survival -= touch_probability(level - a, level - b, variance, skew) if math.isfinite(level) else 0.0
+            for image in range(1, IMAGES + 1 if math.isfinite(width) else 0):
+                survival += reflections(a - end.low, b - end.low, width, variance, image)
+        out[row, path] = abs(out[row, path]) * min(max(survival, 0.0), 1.0)

@@ -1,22 +1,70 @@
-"""What the log of the spot does between two nodes: it is nearly a Brownian bridge."""
+"""What the log of the spot does between two nodes: it is nearly a Brownian bridge.
+
+A Brownian bridge of variance v, whose ends are at the distances a and b from a level, touches it with the probability
+
+    exp(-2 a b / v).
+
+That is exact if the variance does not depend on the spot. But the variance moves with the log of the spot, by a slope
+s on average. Take distances as positive for a level above, and let the variance over the step h be ``u + s h x`` at
+the height x above the level. In the coordinate whose variance is one, a distance a becomes, to first order in s,
+``a (1 + s h a / (4 u)) / sqrt(u)``, and there the probability is the Brownian one. The step's own variance is that
+at its middle, ``v = u - s h (a + b) / 2``. Putting that in gives the formula above with v replaced by
+
+    v + s h (a + b) / 4.
+
+This takes away the error that is of the order of the root of the step, and leaves one of the order of the step.
+
+Between two levels w apart, the method of images adds the reflections in both. Setting the probability equal to a
+uniform variate draws the extreme. Where the spot jumps, each continuous piece of the step is such a bridge.
+"""
+
+import math
 
 import numpy as np
 
 from qlext.montecarlo.payoff import Context
-from qlext.sampling.jit import Array, lanewise
-from qlext.sampling.maths import larger
+from qlext.sampling.jit import Array, lanewise, select
+from qlext.sampling.maths import exp, larger, log
+
+#: An empty table, for a segment in which no path jumps.
+NO_JUMPS: Array = np.empty((0, 0))
+_LEAST_SHARE = 0.25  # Of its variance that the correction leaves a step. It is linear, and holds only while small.
+#: Pairs of reflections. They are enough for a step whose variance is up to this many times the squared width of the
+#: corridor, and a longer step survives it with a probability under 1e-4.
+IMAGES, LONGEST_STEP = 4, 2.0
 
 
 def skews(context: Context) -> Array:
-    """For the step that ends at each node, the ``skew`` that `excursion_variance` takes."""
+    """``s h / 4`` for the step that ends at each node."""
     steps = np.diff(context.times, prepend=0.0)
     return 0.25 * steps * context.dynamics.variance_slopes(context.times - 0.5 * steps)
 
 
 @lanewise
-def excursion_variance(variance: float, skew: float, distances: float) -> float:
-    """The variance of a step, for those paths that go to a level whose distances from both ends add up as given.
+def _excursion_variance(variance: float, skew: float, distances: float) -> float:
+    return larger(variance + skew * distances, _LEAST_SHARE * variance + 1e-300)
 
-    On the way there the variance moves with the spot, by ``rho sigma`` for each unit of its log.
-    """
-    return larger(variance + skew * distances, 0.25 * variance + 1e-300)
+
+@lanewise
+def touch_probability(a: float, b: float, variance: float, skew: float) -> float:
+    """That of a level which is ``a`` above the start and ``b`` above the end. Both are negative for a level below."""
+    return exp(-2.0 * larger(a * b, 0.0) / _excursion_variance(variance, skew, a + b))
+
+
+@lanewise
+def reflections(a: float, b: float, width: float, variance: float, image: int) -> float:
+    """What a pair of images adds to the survival of a bridge whose ends are ``a`` and ``b`` above the lower level."""
+    scale, shift = -2.0 / larger(variance, 1e-300), image * width
+    added = exp(scale * shift * (shift + b - a)) + exp(scale * shift * (shift + a - b))
+    return added - exp(scale * (shift + a) * (shift + b)) - exp(scale * (shift + width - a) * (shift + width - b))
+
+
+@lanewise
+def maximum(start: float, end: float, variance: float, skew: float, uniform: float) -> float:
+    """The level that the bridge touches with the probability ``uniform``."""
+    exponent, square = -2.0 * log(uniform), (end - start) ** 2
+    # The sum of the distances solves  distances**2 = square + exponent * _excursion_variance(distances).
+    half = 0.5 * exponent * skew
+    distances = half + math.sqrt(half * half + square + exponent * variance)
+    least = math.sqrt(square + exponent * _LEAST_SHARE * variance)
+    return 0.5 * (start + end + select(distances < least, least, distances))

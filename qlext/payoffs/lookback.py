@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qlext.montecarlo.paths import Segment
+from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.bridge import excursion_variance, skews
+from qlext.payoffs.bridge import NO_JUMPS, maximum, skews
 from qlext.sampling.draws import Draws, at, uniforms
-from qlext.sampling.jit import TILE, Array, kernel, lanes
-from qlext.sampling.maths import larger, log
+from qlext.sampling.jit import TILE, Array, kernel, lanes, select
+from qlext.sampling.maths import larger
+from qlext.sampling.tables import per_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,8 @@ class _Pricer(PathPricer):
     def __init__(self, terms: Lookback, context: Context) -> None:
         self._terms, self._context = terms, context
         self._expiry = context.nodes(terms.fixings)
-        self._steps = np.column_stack([context.market.log_forward(context.times), skews(context)])[
-            : self._expiry[0] + 1
-        ]
+        steps = per_step(log_forward=context.market.log_forward(context.times), skew=skews(context))
+        self._steps = steps[: self._expiry[0] + 1]
         if terms.direction > 0 or (terms.strike is None and not context.parity):
             self.exposure = terms.expiry
 
@@ -70,7 +71,11 @@ class _Pricer(PathPricer):
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
         steps, draws = self._steps[segment.first : segment.span.stop], segment.draws._replace(step=segment.first)
-        _extend(steps, self._terms.direction, segment.log_spot, segment.quadratic_variation, draws, state[0])
+        direction, jumped = self._terms.direction, NO_JUMPS
+        if segment.pieces is not None:
+            jumped = np.full(segment.log_spot.shape, -np.inf)
+            _extremes_of_pieces(steps, direction, segment.pieces, jumped)
+        _extend(steps, direction, segment.log_spot, segment.quadratic_variation, jumped, draws, state[0])
         for _, row in segment.rows_at(self._expiry):
             state[1] = segment.log_spot[row]
 
@@ -78,7 +83,9 @@ class _Pricer(PathPricer):
         terms, context = self._terms, self._context
         extreme, gain = np.exp(terms.direction * state[0]), np.expm1(state[1])
         if terms.strike is None:
-            final = math.exp(self._steps[-1, 0]) * (1.0 if context.parity and terms.sign > 0 else 1.0 + gain)
+            final = math.exp(self._steps["log_forward"][-1]) * (
+                1.0 if context.parity and terms.sign > 0 else 1.0 + gain
+            )
             value = terms.sign * (final - extreme)
         else:
             value = np.maximum(terms.sign * (extreme - terms.strike), 0.0)
@@ -86,23 +93,37 @@ class _Pricer(PathPricer):
 
 
 @kernel
-def _extend(steps: Array, direction: float, log_spot: Array, variation: Array, draws: Draws, out: Array) -> None:
-    """Raise ``out`` to the maximum of ``direction`` times the log of the spot."""
-    u = lanes()
+def _extend(
+    steps: Any, direction: float, log_spot: Array, variation: Array, jumped: Array, draws: Draws, out: Array
+) -> None:
+    """Raise ``out`` to the maximum of ``direction`` times the log of the spot. ``jumped`` has that of the steps with
+    jumps, and minus infinity elsewhere."""
+    u, peak = lanes(), lanes()
     for column in range(0, len(out), TILE):
         extreme = out[column:]
         for k in range(1, len(steps)):
             uniforms(at(draws, draws.step + k, column), 0, u)
-            first, last, skew = steps[k - 1, 0], steps[k, 0], direction * steps[k, 1]
+            first, last, skew = steps[k - 1].log_forward, steps[k].log_forward, direction * steps[k].skew
             before, after = log_spot[k - 1, column:], log_spot[k, column:]
             earlier, later = variation[k - 1, column:], variation[k, column:]
             for i in range(TILE):
-                a, b = direction * (first + before[i]), direction * (last + after[i])
-                variance, level = later[i] - earlier[i], -2.0 * log(u[i])
-                # Solve reach**2 = (b - a)**2 + level * excursion_variance(variance, skew, reach).
-                half = 0.5 * level * skew
-                reach = half + math.sqrt(half * half + (b - a) ** 2 + level * variance)
-                reach = math.sqrt((b - a) ** 2 + level * excursion_variance(variance, skew, reach))
-                u[i] = 0.5 * (a + b + reach)
+                start, end = direction * (first + before[i]), direction * (last + after[i])
+                peak[i] = maximum(start, end, later[i] - earlier[i], skew, u[i])
+            if len(jumped):
+                given = jumped[k, column:]
+                for i in range(TILE):
+                    peak[i] = select(given[i] > -math.inf, given[i], peak[i])
             for i in range(TILE):
-                extreme[i] = larger(u[i], extreme[i])
+                extreme[i] = larger(peak[i], extreme[i])
+
+
+@kernel
+def _extremes_of_pieces(steps: Any, direction: float, pieces: Pieces, out: Array) -> None:
+    for j in range(len(pieces.rows)):
+        row, path, opening, closing = pieces.rows[j], pieces.paths[j], pieces.shares[0, j], pieces.shares[1, j]
+        if row < len(steps):
+            first, carry = steps[row - 1].log_forward, steps[row].log_forward - steps[row - 1].log_forward
+            start = direction * (first + opening * carry + pieces.log_spots[0, j])
+            end = direction * (first + closing * carry + pieces.log_spots[1, j])
+            skew = direction * steps[row].skew * (closing - opening)
+            out[row, path] = max(out[row, path], maximum(start, end, pieces.variances[j], skew, pieces.uniforms[j]))

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from qlext.dynamics.heston.schemes.base import per_step
 from qlext.dynamics.heston.schemes.euler import Euler
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics
@@ -23,6 +22,7 @@ from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, 
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, select
 from qlext.sampling.maths import exp, larger, log, mills
+from qlext.sampling.tables import per_step
 
 #: The rows of a state. The second and the last two are totals since time zero.
 VARIANCE, INTEGRATED, LOG_SPOT, QUADRATIC, INNOVATION = range(5)

@@ -20,7 +20,6 @@ from qlext.dynamics.heston.schemes.base import (
     Scheme,
     StepRange,
     Tile,
-    per_step,
     record_tile,
 )
 from qlext.dynamics.slv.leverage import WIDTH_IN_DEVIATIONS, Leverage, locate
@@ -32,6 +31,7 @@ from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, 
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise
 from qlext.sampling.maths import larger, smaller
+from qlext.sampling.tables import per_step
 
 _LARGEST_CURVATURE = 0.05
 

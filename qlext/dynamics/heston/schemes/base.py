@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.errors import Error
@@ -60,16 +60,6 @@ class Stepper:
     leading: int = 1
     #: False if the scheme draws the spot's noise itself, and leaves none to integrate out.
     conditional: bool = True
-
-
-def per_step(**columns: ArrayLike) -> NDArray[Any]:
-    """A table of coefficients with a row for each step, whose fields a kernel reads by name."""
-    # The last field keeps one table from being the start of another, which Numba would take for a subtype.
-    fields = [(name, float) for name in (*columns, f"end of {len(columns)}")]
-    table = np.zeros(np.broadcast(*columns.values()).shape, fields)
-    for name, column in columns.items():
-        table[name] = column
-    return table
 
 
 @template

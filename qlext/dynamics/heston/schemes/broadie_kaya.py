@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.inverse_gaussian import moments_given_ends
 from qlext.dynamics.heston.schemes.transition import TRANSITION_SLOTS, next_variance, tail_moments, transition
 from qlext.errors import flag
@@ -16,6 +16,7 @@ from qlext.sampling.bessel import bessel_transform
 from qlext.sampling.draws import Draws, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, template
 from qlext.sampling.maths import inverse_normal, normal_cdf
+from qlext.sampling.tables import per_step
 from qlext.sampling.variates import inverse_gaussians
 
 _DAMPING = 16.0  # The aliasing error of the inversion is exp(-16), or 1e-7.

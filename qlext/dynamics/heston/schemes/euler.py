@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, sweep
 from qlext.dynamics.heston.schemes.limits import ShortStepScheme
 from qlext.errors import choice, flag
 from qlext.sampling.draws import Draws, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import TINY, larger, log
+from qlext.sampling.tables import per_step
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.transition import (
     MAX_TERMS,
     TRANSITION_SLOTS,
@@ -17,6 +17,7 @@ from qlext.errors import count
 from qlext.sampling.bessel import bessel_quantiles
 from qlext.sampling.draws import Draws, uniforms
 from qlext.sampling.jit import TILE, Array, kernel, lanes, template
+from qlext.sampling.tables import per_step
 from qlext.sampling.variates import GAMMA_SLOTS, matched_gammas
 
 _BESSEL_SLOT = TRANSITION_SLOTS

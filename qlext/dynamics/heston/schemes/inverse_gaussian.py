@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.transition import (
     TRANSITION_SLOTS,
     bessel_argument,
@@ -15,6 +15,7 @@ from qlext.dynamics.heston.schemes.transition import (
 from qlext.sampling.bessel import bessel_moments
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, template
+from qlext.sampling.tables import per_step
 from qlext.sampling.variates import inverse_gaussians
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.transition import (
     MAX_TERMS,
     TRANSITION_SLOTS,
@@ -16,6 +16,7 @@ from qlext.dynamics.heston.schemes.transition import (
 from qlext.errors import choice, count
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import Array, kernel, lanes, template
+from qlext.sampling.tables import per_step
 from qlext.sampling.variates import GAMMA_SLOTS, inverse_gaussians, matched_gammas
 
 _FIRST_TERM_SLOT = TRANSITION_SLOTS + GAMMA_SLOTS

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time, mean_variance
-from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.limits import ShortStepScheme
 from qlext.dynamics.heston.schemes.transition import TRANSITION_SLOTS, next_variance, tail_moments, transition
 from qlext.errors import Error, count, flag, positive
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import TILE, Array, kernel, lanes, template
+from qlext.sampling.tables import per_step
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, finish_step, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.limits import ShortStepScheme
 from qlext.dynamics.heston.schemes.transition import TRANSITION_SLOTS, next_variance, transition
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import TILE, Array, kernel, lanes, template
+from qlext.sampling.tables import per_step
 
 
 class EndpointScheme(ShortStepScheme):

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
-from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, per_step, sweep
+from qlext.dynamics.heston.schemes.base import Stepper, StepRange, Tile, sweep
 from qlext.dynamics.heston.schemes.limits import ShortStepScheme
 from qlext.errors import flag, real
 from qlext.sampling.draws import Draws, normals
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, polynomial, select, template
 from qlext.sampling.maths import larger, log, normal_cdf, smaller
 from qlext.sampling.packing import gather, pack, scatter, whole_vectors
+from qlext.sampling.tables import per_step
 
 _SERIES_RADIUS, _LOG1P = 0.05, tuple((-1) ** k / (k + 1) for k in range(11))
 
