@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import QuantLib as ql
 
 import qlext
@@ -36,6 +37,12 @@ def heston(parameters=EQUITY, rate=0.03, dividend=0.01, spot=100.0):
     return ql.HestonProcess(*curves, ql.QuoteHandle(quote), *parameters)
 
 
+def bates(jumps=(0.8, -0.12, 0.15), parameters=EQUITY, **market):
+    """``jumps`` are lambda, nu and delta."""
+    process = heston(parameters, **market)
+    return ql.BatesProcess(process.riskFreeRate(), process.dividendYield(), process.s0(), *parameters, *jumps)
+
+
 def black_scholes(process, volatility):
     surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(0, ql.NullCalendar(), volatility, DAYS))
     return ql.BlackScholesMertonProcess(process.s0(), process.dividendYield(), process.riskFreeRate(), surface)
@@ -56,6 +63,17 @@ def vanilla(kind=CALL, strike=100.0, days=365):
 def case(name):
     parameters, years, rate, price = CASES[name]
     return heston(parameters, rate, 0.0), vanilla(days=365 * years), price
+
+
+def random_cases(count, longest=15):
+    """A seed, parameters, days, an option type and a log-moneyness, from mild to extreme."""
+    rng = np.random.default_rng(2)
+    for seed in range(1, count + 1):
+        days = int(np.exp(rng.uniform(np.log(7), np.log(longest * 365))))
+        v0, theta = rng.uniform(0.01, 0.2, 2)
+        parameters = v0, np.exp(rng.uniform(-2, 2)), theta, rng.uniform(0.1, 2), rng.uniform(-0.95, 0.5)
+        deviation = np.sqrt((v0 + theta) / 2 * days / 365)
+        yield seed, parameters, days, (CALL, PUT)[seed % 2], rng.uniform(-2.5, 2.5) * deviation
 
 
 def analytic(process):

@@ -32,6 +32,8 @@ class Asset:
     rate: float = 0.03
     dividend: float = 0.01
     spot: float = 100.0
+    #: Bates's lambda, nu and delta.
+    jumps: tuple[float, float, float] | None = None
 
 
 class Paths(NamedTuple):
@@ -78,6 +80,14 @@ class State:
         self.variance += a.kappa * (a.theta - v) * dt + a.sigma * deviation * (a.rho * z + math.sqrt(1 - a.rho**2) * w)
         self.move_to(self.log_spot + change)
 
+    def jump(self, dt: float, generator: np.random.Generator) -> None:
+        """Take all the jumps of a step at once, with their compensator."""
+        intensity, nu, delta = self.asset.jumps
+        counts = generator.poisson(intensity * dt, len(self.log_spot))
+        self.log_spot = self.log_spot - intensity * dt * math.expm1(nu + delta**2 / 2)
+        self.log_spot[counts > 0] += generator.normal(nu * counts[counts > 0], delta * np.sqrt(counts[counts > 0]))
+        self.move_to(self.log_spot)
+
     def move_to(self, log_spot: np.ndarray) -> None:
         """Put the spot at a new level, in no time."""
         self.log_spot = log_spot
@@ -92,6 +102,8 @@ def simulate(asset: Asset, times: list[float], pairs: int, steps_a_year: int, se
         steps = math.ceil(length * steps_a_year)
         for _ in range(steps):
             state.diffuse(length / steps, draws.normal(), draws.normal(), draws.exponential())
+            if asset.jumps:
+                state.jump(length / steps, draws.generator)
         rows.append((state.log_spot, state.log_lowest, state.log_highest))
     return Paths(*np.exp(rows).transpose(1, 2, 0))
 

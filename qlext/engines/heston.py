@@ -5,22 +5,19 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.planning import refinements
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.models.heston import HestonFamily
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement
 from qlext_adapters.quantlib.curves import Curves
-from qlext_adapters.quantlib.heston import HestonSource
 
 
 class MCHestonEngine(MonteCarloEngine):
-    """Monte Carlo for the Heston model. Its positional arguments are those of ``ql.MCEuropeanHestonEngine``.
+    """Monte Carlo for the Heston and Bates models. Its positional arguments are ``ql.MCEuropeanHestonEngine``'s.
 
     Parameters
     ----------
-    process : ql.HestonProcess or ql.HestonModel
+    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
         A model is followed through recalibration. A process's ``discretization`` is for QuantLib's own engines;
         here ``scheme`` takes its place.
     traits : {"pseudorandom", "pr", "lowdiscrepancy", "ld"}, optional
@@ -79,15 +76,13 @@ class MCHestonEngine(MonteCarloEngine):
     """
 
     def _set_model(self, process: Any) -> None:
-        self._source = HestonSource(process)
-        HestonParameters(*self._source.parameters())
+        self._model = HestonFamily(process)
 
     def _observables(self) -> Iterable[Any]:
-        return [self._source.observable]
+        return [self._model.observable]
 
     def _curves(self, reference: ql.Date | None) -> Curves:
-        return Curves(self._source.process, reference)
+        return Curves(self._model.process, reference)
 
     def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
-        model = HestonDynamics(HestonParameters(*self._source.parameters()))
-        return refinements(model, self._scheme, self._stepping, payoffs, smooth)
+        return self._model.refinements(self._scheme, self._stepping, payoffs, smooth)

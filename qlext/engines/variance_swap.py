@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
 from qlext.errors import Error
+from qlext.models.heston import HestonFamily
 from qlext.montecarlo.market import Market
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
 from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves
-from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.terms import Terms
 
 
@@ -28,7 +26,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
 
     Parameters
     ----------
-    process : ql.HestonProcess or ql.HestonModel
+    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
 
     Notes
     -----
@@ -41,17 +39,15 @@ class AnalyticHestonVarianceSwapEngine(Engine):
     """
 
     def __init__(self, process: Any) -> None:
-        self._source = HestonSource(process)
-        HestonParameters(*self._source.parameters())
+        self._model = HestonFamily(process)
 
     def _observables(self) -> Iterable[Any]:
-        return [self._source.observable]
+        return [self._model.observable]
 
     def _calculate(self, instrument: Any) -> Expired | Priced:
         if not isinstance(instrument, Terms) and instrument.isExpired():
             return Expired()
-        model = HestonDynamics(HestonParameters(*self._source.parameters()))
-        swap, curves = read(instrument, partial(Curves, self._source.process), Conventions())
+        swap, curves = read(instrument, partial(Curves, self._model.process), Conventions())
         if not (
             isinstance(swap, RealizedVariance | ContinuousVarianceSwap)
             and isinstance(swap.function, Swap)
@@ -61,12 +57,16 @@ class AnalyticHestonVarianceSwapEngine(Engine):
                 f"AnalyticHestonVarianceSwapEngine prices only variance swaps with no cap, and not this"
                 f" {type(instrument).__name__}; use a Monte Carlo engine"
             )
-        market = Market(*curves.snapshot(False))
+        market, model = Market(*curves.snapshot(False)), self._model.dynamics(swap.fixings.max(initial=0.0))
         if isinstance(swap, RealizedVariance):
             variance = swap.mean(model, market)
         else:
-            variance = (np.diff(model.mean_quadratic_variation(swap.fixings)) / np.diff(swap.fixings))[0]
-        if variance is None or not math.isfinite(variance):
+            variation = model.mean_quadratic_variation(swap.fixings)
+            variance = None if variation is None else (np.diff(variation) / np.diff(swap.fixings))[0]
+        if variance is None:
+            kind = type(self._model.observable).__name__
+            raise Error(f"a ql.{kind} has no closed form for discretely realised variance; use MCHestonEngine")
+        if not math.isfinite(variance):
             raise Error("the second moment of a simple return is infinite for these parameters and dates")
         return Priced(
             Results(float(market.discount(swap.payment) * swap.function(np.array(variance))), 0.0), swap, market

@@ -3,16 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.generators.base import Generator
+from qlext.models.heston import HestonFamily
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves
-from qlext_adapters.quantlib.heston import HestonSource
 
 
 class HestonPathGenerator(Generator):
@@ -20,7 +17,7 @@ class HestonPathGenerator(Generator):
 
     Parameters
     ----------
-    process : ql.HestonProcess or ql.HestonModel
+    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
         Later paths follow later changes of its quotes, curves and parameters.
     times : ql.TimeGrid or sequence of float
         As a ``ql.TimeGrid`` does, the generator sorts them, drops repeats, and adds time zero.
@@ -48,11 +45,10 @@ class HestonPathGenerator(Generator):
         seed: int = 0,
         threads: int | None = None,
     ) -> None:
-        self._source = HestonSource(process)
-        super().__init__([self._source.observable], times, scheme, timeStepsPerYear, traits, seed, threads)
+        self._heston = HestonFamily(process)
+        super().__init__([self._heston.observable], times, scheme, timeStepsPerYear, traits, seed, threads)
         self._store()
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        p = HestonParameters(*self._source.parameters())
-        market = Market(*Curves(self._source.process).snapshot_at(self._grid.times))
-        return HestonDynamics(p, scheme_for([(p, self._grid.steps)], self._scheme)), self._grid, [market]
+        dynamics, grid = self._heston.on(self._grid, self._scheme)
+        return dynamics, grid, [Market(*Curves(self._heston.process).snapshot_at(grid.times))]

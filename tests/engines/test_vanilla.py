@@ -16,10 +16,10 @@ from markets import (
     analytic,
     assert_agree,
     assert_close,
+    bates,
     black_scholes,
     case,
     european,
-    flat,
     heston,
     npv,
     plain,
@@ -142,17 +142,12 @@ def test_bad_settings(options, cause):
         run(vanilla(), heston(), **{"requiredSamples": 100, **options})
 
 
-def bates():
-    return ql.BatesProcess(flat(0.0), flat(0.0), heston().s0(), *EQUITY, 0.1, -0.1, 0.1)
-
-
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (bates, "Bates"),
         (lambda: ql.HestonModel(bates()), "Bates"),
-        (lambda: ql.BatesModel(bates()), "Bates"),
-        (lambda: ql.BatesModel(bates()).process(), "Bates"),
+        (lambda: bates((-0.1, 0.0, 0.1)), "lambda"),
+        (lambda: bates((1e4, 0.0, 0.001)), "jumps on a path"),
         (lambda: black_scholes(heston(), 0.2), "must be a ql.HestonProcess"),
         (lambda: heston((float("nan"), 1, 0.04, 0.5, 0)), "v0"),
         (lambda: heston((0.04, -1, 0.04, 0.5, 0)), "kappa"),

@@ -1,7 +1,21 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from markets import CALL, CASES, PUT, TODAY, analytic, assert_close, case, european, heston, npv, plain, run, vanilla
+from markets import (
+    CALL,
+    CASES,
+    TODAY,
+    analytic,
+    assert_close,
+    case,
+    european,
+    heston,
+    npv,
+    plain,
+    random_cases,
+    run,
+    vanilla,
+)
 
 import qlext
 from qlext.dynamics.heston.dynamics import HestonDynamics
@@ -23,16 +37,6 @@ def test_the_chosen_terms_are_enough_under_fast_mean_reversion():
     process, option = heston(DAX), vanilla(CALL, 120, 700)
     chosen = run(option, process, requiredTolerance=0.005).scheme
     assert_close(run(option, process, scheme=chosen, requiredSamples=2**19), npv(option, analytic(process)), 0.0025)
-
-
-def random_cases(count, longest=15):
-    rng = np.random.default_rng(2)
-    for seed in range(1, count + 1):
-        days = int(np.exp(rng.uniform(np.log(7), np.log(longest * 365))))
-        v0, theta = rng.uniform(0.01, 0.2, 2)
-        parameters = v0, np.exp(rng.uniform(-2, 2)), theta, rng.uniform(0.1, 2), rng.uniform(-0.95, 0.5)
-        deviation = np.sqrt((v0 + theta) / 2 * days / 365)
-        yield seed, parameters, days, (CALL, PUT)[seed % 2], rng.uniform(-2.5, 2.5) * deviation
 
 
 def vanilla_gap(seed, parameters, days, kind, log_moneyness):

@@ -13,13 +13,16 @@ _NAMES = ("v0", "kappa", "theta", "sigma", "rho")
 
 
 class HestonSource:
-    """A ``ql.HestonProcess``, or a ``ql.HestonModel`` that is followed through recalibration."""
+    """A ``ql.HestonProcess``, or a ``ql.HestonModel`` that is followed through recalibration.
 
-    def __init__(self, given: Any, name: str = "process") -> None:
+    A Bates one is refused, unless the caller reads its ``jumps`` too.
+    """
+
+    def __init__(self, given: Any, name: str = "process", jumps: bool = False) -> None:
         if not isinstance(given, ql.HestonProcess | ql.HestonModel):
             raise Error(f"{name} must be a ql.HestonProcess or a ql.HestonModel, got {type(given).__name__}")
-        if jump_parameters(given) is not None:
-            raise Error(f"the {name} is a Bates one, whose jumps would be ignored; only Heston is supported")
+        if jump_parameters(given) is not None and not jumps:
+            raise Error(f"the {name} is a Bates one, whose jumps would be ignored here; MCHestonEngine prices them")
 
         self.observable = given
         self._fixed = None

@@ -1,0 +1,1 @@
+"""The Bates model: Heston's, with lognormal jumps in the spot."""

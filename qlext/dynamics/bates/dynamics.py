@@ -1,0 +1,92 @@
+"""The Bates model. With F the forward of the spot S, and ``Y = log(S / F)``,
+
+    dY = -(V / 2 + lambda m) dt + sqrt(V) (rho dW + sqrt(1 - rho**2) dB) + J dN,
+    dV = kappa (theta - V) dt + sigma sqrt(V) dW,
+
+where N is a Poisson process of intensity lambda, each jump J is normal with mean nu and standard deviation delta, and
+``m = exp(nu + delta**2 / 2) - 1``. The jumps are independent of the rest, so they are added to the paths of any
+Heston scheme, and the transform gains the factor ``exp(t psi(z))``, with
+
+    psi(z) = lambda (exp(z nu + z**2 delta**2 / 2) - 1 - z m).
+
+Bates (1996), "Jumps and stochastic volatility: exchange rate processes implicit in Deutsche mark options", Review of
+Financial Studies 9.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qlext.dynamics.bates.jumps import Jumps
+from qlext.dynamics.bates.paths import JumpPathGenerator
+from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.sampling.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class BatesDynamics(Dynamics):
+    """A Heston model, with its scheme, and the jumps."""
+
+    diffusion: Dynamics
+    jumps: Jumps
+
+    homogeneous = stationary = True
+    continuous = False
+
+    @property
+    def scheme(self) -> Any:
+        return self.diffusion.scheme
+
+    def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
+        return JumpPathGenerator(self.diffusion.path_generator(grid, markets, needs), self.jumps, needs)
+
+    @property
+    def volatility(self) -> float:
+        return self.diffusion.volatility
+
+    def with_volatility(self, volatility: float) -> Dynamics:
+        return replace(self, diffusion=self.diffusion.with_volatility(volatility))
+
+    def deviation(self, time: float) -> float:
+        return math.sqrt(self.diffusion.deviation(time) ** 2 + self.jumps.variance * time)
+
+    def log_moment(self, power: float, time: float, conditional: bool) -> float:
+        return self.diffusion.log_moment(power, time, conditional) + time * float(self.jumps.psi(power))
+
+    def variance_slopes(self, times: Array) -> Array:
+        return self.diffusion.variance_slopes(times)
+
+    def affine_law(self, times: Array) -> AffineLaw | None:
+        law = self.diffusion.affine_law(times)
+        return law and _BatesLaw(law, self.jumps, np.diff(times))
+
+    def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
+        h, jumps = np.diff(times), self.jumps
+        shift = 0.0 if simple else (jumps.intensity * jumps.nu - jumps.compensator) * h
+        if (squares := self.diffusion.mean_squared_returns(times, drifts + shift, simple)) is None:
+            return None
+        if simple:  # The jumps multiply the second moment of the growth, and leave its mean.
+            return squares + (squares + 2 * np.exp(drifts) - 1) * np.expm1(h * jumps.psi(2.0))
+        return squares + jumps.variance * h
+
+    def mean_quadratic_variation(self, times: Array) -> Array | None:
+        variation = self.diffusion.mean_quadratic_variation(times)
+        return None if variation is None else variation + self.jumps.variance * times
+
+
+class _BatesLaw(AffineLaw):
+    def __init__(self, diffusion: AffineLaw, jumps: Jumps, steps: Array) -> None:
+        self._diffusion, self._jumps, self._steps = diffusion, jumps, steps
+        self.mean_variances = diffusion.mean_variances
+
+    def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:
+        a, b = self._diffusion.exponents(z, loadings)
+        by_step = self._steps[:, None] * self._jumps.psi(np.outer(loadings, z))
+        a[:-1] += np.cumsum(by_step[::-1], axis=0)[::-1]
+        return a, b

@@ -1,0 +1,71 @@
+"""QuantLib's Heston and Bates processes and models, as the engines and the generators read them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import QuantLib as ql
+
+from qlext.dynamics.bates.dynamics import BatesDynamics
+from qlext.dynamics.bates.jumps import Jumps
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.planning import refinements, scheme_for
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.errors import Error
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.refinement import Refinement, Stepping, fixing_grid
+from qlext_adapters.quantlib.heston import HestonSource
+from qlext_adapters.quantlib.jumps import jump_parameters
+
+
+class HestonFamily:
+    """A process, or a model that is followed through recalibration.
+
+    Attributes
+    ----------
+    observable
+        What moves when the parameters or the market do.
+    process
+        What has the spot and the curves.
+    """
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, ql.HestonProcess | ql.HestonModel):
+            raise Error(
+                f"process must be a ql.HestonProcess, a ql.BatesProcess or their model, got {type(given).__name__}"
+            )
+        self._source = HestonSource(given, jumps=True)
+        self.observable, self.process = given, self._source.process
+        self.dynamics(0.0)
+
+    def dynamics(self, horizon: float) -> Dynamics:
+        """The model as it is now, up to the time ``horizon``."""
+        return _with_jumps(self._diffusion(horizon), self._jumps())
+
+    def refinements(
+        self, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], smooth: bool
+    ) -> list[Refinement]:
+        """The ways to simulate it for some payoffs, given what the user has fixed."""
+        choices = refinements(self._diffusion(fixing_grid(payoffs).maturity), scheme, stepping, payoffs, smooth)
+        return [choice.wrapped(partial(_with_jumps, jumps=self._jumps())) for choice in choices]
+
+    def on(self, grid: Grid, scheme: Scheme | None) -> tuple[Dynamics, Grid]:
+        """The model with a scheme that suits given steps, and those steps with any nodes that the model needs."""
+        diffusion = self._diffusion(grid.maturity)
+        grid = grid.with_nodes(diffusion.breaks)
+        return _with_jumps(replace(diffusion, scheme=scheme_for(diffusion.periods(grid), scheme)), self._jumps()), grid
+
+    def _diffusion(self, horizon: float) -> HestonDynamics:
+        return HestonDynamics(HestonParameters(*self._source.parameters()))
+
+    def _jumps(self) -> Jumps | None:
+        given = jump_parameters(self.observable)
+        return None if given is None else Jumps(*given)
+
+
+def _with_jumps(diffusion: Dynamics, jumps: Jumps | None) -> Dynamics:
+    return diffusion if jumps is None else BatesDynamics(diffusion, jumps)
