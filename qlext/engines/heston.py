@@ -17,7 +17,7 @@ class MCHestonEngine(MonteCarloEngine):
 
     Parameters
     ----------
-    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
+    process : ql.HestonProcess, HestonModel, BatesProcess, BatesModel or PiecewiseTimeDependentHestonModel
         A model is followed through recalibration. A process's ``discretization`` is for QuantLib's own engines;
         here ``scheme`` takes its place.
     traits : {"pseudorandom", "pr", "lowdiscrepancy", "ld"}, optional

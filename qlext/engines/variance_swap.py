@@ -26,7 +26,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
 
     Parameters
     ----------
-    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
+    process : ql.HestonProcess, HestonModel, BatesProcess, BatesModel or PiecewiseTimeDependentHestonModel
 
     Notes
     -----

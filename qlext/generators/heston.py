@@ -17,7 +17,7 @@ class HestonPathGenerator(Generator):
 
     Parameters
     ----------
-    process : ql.HestonProcess, ql.HestonModel, ql.BatesProcess or ql.BatesModel
+    process : ql.HestonProcess, HestonModel, BatesProcess, BatesModel or PiecewiseTimeDependentHestonModel
         Later paths follow later changes of its quotes, curves and parameters.
     times : ql.TimeGrid or sequence of float
         As a ``ql.TimeGrid`` does, the generator sorts them, drops repeats, and adds time zero.

@@ -1,4 +1,4 @@
-"""QuantLib's Heston and Bates processes and models, as the engines and the generators read them."""
+"""QuantLib's Heston, Bates and piecewise Heston models, as the engines and the generators read them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from qlext.dynamics.heston.dynamics import HestonDynamics
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.planning import refinements, scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.piecewise_heston.dynamics import PiecewiseHestonDynamics
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
@@ -20,6 +21,7 @@ from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, Stepping, fixing_grid
 from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.jumps import jump_parameters
+from qlext_adapters.quantlib.piecewise import PiecewiseSource
 
 
 class HestonFamily:
@@ -34,12 +36,18 @@ class HestonFamily:
     """
 
     def __init__(self, given: Any) -> None:
-        if not isinstance(given, ql.HestonProcess | ql.HestonModel):
+        self.observable = given
+        self._source: HestonSource | PiecewiseSource
+        if isinstance(given, ql.PiecewiseTimeDependentHestonModel):
+            self._source = self.process = PiecewiseSource(given)
+        elif isinstance(given, ql.HestonProcess | ql.HestonModel):
+            self._source = HestonSource(given, jumps=True)
+            self.process = self._source.process
+        else:
             raise Error(
-                f"process must be a ql.HestonProcess, a ql.BatesProcess or their model, got {type(given).__name__}"
+                "process must be a ql.HestonProcess, HestonModel, BatesProcess, BatesModel or"
+                f" PiecewiseTimeDependentHestonModel, got {type(given).__name__}"
             )
-        self._source = HestonSource(given, jumps=True)
-        self.observable, self.process = given, self._source.process
         self.dynamics(0.0)
 
     def dynamics(self, horizon: float) -> Dynamics:
@@ -60,10 +68,13 @@ class HestonFamily:
         return _with_jumps(replace(diffusion, scheme=scheme_for(diffusion.periods(grid), scheme)), self._jumps()), grid
 
     def _diffusion(self, horizon: float) -> HestonDynamics:
-        return HestonDynamics(HestonParameters(*self._source.parameters()))
+        if isinstance(self._source, HestonSource):
+            return HestonDynamics(HestonParameters(*self._source.parameters()))
+        (_, first), *changes = ((time, HestonParameters(*values)) for time, values in self._source.pieces(horizon))
+        return PiecewiseHestonDynamics(first, changes=tuple(changes))
 
     def _jumps(self) -> Jumps | None:
-        given = jump_parameters(self.observable)
+        given = jump_parameters(self.observable) if isinstance(self._source, HestonSource) else None
         return None if given is None else Jumps(*given)
 
 

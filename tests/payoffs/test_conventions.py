@@ -50,10 +50,10 @@ def test_a_spot_on_the_barrier_has_hit_it(spot, monitoring):
         [ql.BarrierOption(kind, spot, *terms) for kind in single],
         [ql.DoubleBarrierOption(kind, 80.0, 123.4, *terms) for kind in double],
     ]:
-        options = {"requiredTolerance": 0.02, "monitoringDates": monitoring}
+        options = {"requiredTolerance": 0.005, "monitoringDates": monitoring}
         assert run(knock_out, process, **options).value == pytest.approx(2.5)
         expected = npv(ql.VanillaOption(plain(), european()), analytic(process))
-        assert_close(run(knock_in, process, **options), expected, bias=0.01)
+        assert_close(run(knock_in, process, **options), expected, bias=0.0025)
 
 
 @pytest.mark.parametrize(

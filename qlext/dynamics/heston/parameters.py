@@ -11,6 +11,7 @@ from qlext.sampling.jit import Array
 
 #: Schemes divide by sigma. Below this, rounding would matter more than sigma does, so it is simulated as this.
 SMALLEST_SIGMA = 1e-8
+_QUADRATURE_NODES = np.linspace(0.0, 1.0, 33)  # The moments only judge how heavy the tail is.
 
 
 @dataclass(frozen=True)
@@ -55,19 +56,29 @@ def log_spot_moment(p: HestonParameters, power: float, t: float, conditional: bo
     """``log E[(S(t) / F(t))**power]`` for a power above one; infinite once the moment has exploded.
 
     With ``conditional``, it is the moment of the spot's mean given the variance path.
+    """
+    a, b = moment_exponents(p, power, t, conditional)
+    return a + b * p.v0
+
+
+def moment_exponents(
+    p: HestonParameters, power: float, t: float, conditional: bool, b: float = 0.0
+) -> tuple[float, float]:
+    """A and B such that the mean of that power times ``exp(b V(t))`` is ``exp(A + B v0)``. A is infinite if it is.
+
     Andersen and Piterbarg (2007), "Moment explosions in stochastic volatility models", Finance and Stochastics 11.
     """
     source = 0.5 * power * (power - 1) * (p.rho**2 if conditional else 1.0)
     damping = p.kappa - power * p.rho * p.sigma
     square = damping**2 - 2 * source * p.sigma**2
-    root = max(math.sqrt(abs(square)), 1e-12)
-    if square < 0 and root * t / 2 >= math.atan2(root, -damping):
-        return math.inf
-    # The coefficient of V solves a Riccati equation; that of kappa theta is its integral.
-    half = 0.5 * root * np.linspace(0.0, t, 33)
+    root, pull = max(math.sqrt(abs(square)), 1e-12), damping - p.sigma**2 * b
+    if square < 0 and root * t / 2 >= math.atan2(root, -pull):
+        return math.inf, 0.0
+    # B solves a Riccati equation, and A is kappa theta times its integral.
+    half = 0.5 * root * t * _QUADRATURE_NODES
     odd, even = (np.tanh(half), 1.0) if square >= 0 else (np.sin(half), np.cos(half))
-    bottom = root * even + damping * odd
+    bottom = root * even + pull * odd
     if (bottom <= 0).any():
-        return math.inf
-    coefficient = 2 * source * odd / bottom
-    return float(p.v0 * coefficient[-1] + p.kappa * p.theta * np.trapezoid(coefficient, dx=t / 32))
+        return math.inf, 0.0
+    coefficient = ((2 * source - b * damping) * odd + b * root * even) / bottom
+    return float(p.kappa * p.theta * t * np.trapezoid(coefficient, _QUADRATURE_NODES)), float(coefficient[-1])

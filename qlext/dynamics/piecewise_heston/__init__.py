@@ -1,0 +1,1 @@
+"""The Heston model with parameters that are constant between some times."""
