@@ -22,8 +22,9 @@ Complex = NDArray[np.complex128]
 class AffineLaw(ABC):
     """The transform of ``Y = log(S / F)`` over the steps between some times, where it is affine in the variance V."""
 
-    #: The mean of V at each of the times.
+    #: The mean and the standard deviation of V at each of the times.
     mean_variances: Array
+    variance_deviations: Array
 
     @abstractmethod
     def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:

@@ -83,7 +83,7 @@ class BatesDynamics(Dynamics):
 class _BatesLaw(AffineLaw):
     def __init__(self, diffusion: AffineLaw, jumps: Jumps, steps: Array) -> None:
         self._diffusion, self._jumps, self._steps = diffusion, jumps, steps
-        self.mean_variances = diffusion.mean_variances
+        self.mean_variances, self.variance_deviations = diffusion.mean_variances, diffusion.variance_deviations
 
     def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:
         a, b = self._diffusion.exponents(z, loadings)

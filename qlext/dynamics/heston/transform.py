@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
+from qlext.dynamics.heston.parameters import HestonParameters, decayed_time, mean_variance
 from qlext.montecarlo.dynamics import AffineLaw, Complex
 from qlext.sampling.jit import Array, kernel, lanewise
 
@@ -28,8 +28,14 @@ class HestonLaw(AffineLaw):
         rows = [np.broadcast_arrays(p.kappa, p.theta, p.sigma, p.rho, h) for p, h in periods]
         self._steps = np.ascontiguousarray(np.hstack(rows).T)
         self._seen, self._intervals = seen, np.cumsum(seen[:-1]) - 1
-        means = [mean_variance(p, np.cumsum(h)) for p, h in periods]
-        self.mean_variances = np.concatenate([[periods[0][0].v0], *means])[seen]
+        means, spreads = [np.array([periods[0][0].v0])], [np.zeros(1)]
+        for p, h in periods:
+            t = np.cumsum(h)
+            decay, decayed = np.exp(-p.kappa * t), decayed_time(p, t)
+            means.append(mean_variance(p, t))
+            spreads.append(spreads[-1][-1] * decay**2 + 0.5 * p.sigma**2 * decayed * (p.v0 * decay + means[-1]))
+        self.mean_variances = np.concatenate(means)[seen]
+        self.variance_deviations = np.sqrt(np.concatenate(spreads)[seen])
 
     def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:
         out = np.zeros((2, len(self._seen), len(z)), complex)
