@@ -18,6 +18,8 @@ from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponen
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.results import Estimate, Results, results
+from qlext.engines.risk_table import Sensitivities
+from qlext.engines.sensitivities import sensitivities
 from qlext.engines.slv import MCHestonSLVEngine
 from qlext.engines.variance import ConditionalMCVarianceEngine
 from qlext.engines.variance_swap import AnalyticHestonVarianceSwapEngine
@@ -69,12 +71,14 @@ __all__ = [
     "Results",
     "SabrProcess",
     "Scheme",
+    "Sensitivities",
     "VarianceOption",
     "VolatilitySwap",
     "fitLocalVol",
     "priceAll",
     "readQuotes",
     "results",
+    "sensitivities",
 ]
 
 _hooks.install()

@@ -19,6 +19,8 @@ CASES = {
     "B2": ((0.09, 2.0, 0.09, 1.0, -0.3), 5, 0.05, 34.99975835),
 }
 EQUITY = (0.05, 2.0, 0.04, 0.5, -0.7)
+# kappa, theta, sigma and rho of each piece.
+PIECES, BREAKS = [(3.0, 0.02, 0.2, -0.2), (1.0, 0.12, 0.5, -0.8), (2.0, 0.05, 0.3, 0.3)], [0.2, 0.6]
 
 
 def flat(rate, days=DAYS):
@@ -41,6 +43,20 @@ def bates(jumps=(0.8, -0.12, 0.15), parameters=EQUITY, **market):
     """``jumps`` are lambda, nu and delta."""
     process = heston(parameters, **market)
     return ql.BatesProcess(process.riskFreeRate(), process.dividendYield(), process.s0(), *parameters, *jumps)
+
+
+def piecewise(pieces=PIECES, breaks=BREAKS, v0=0.04, spot=100.0, grid=None):
+    def parameter(values):
+        result = ql.PiecewiseConstantParameter(list(breaks), ql.NoConstraint())
+        for index, value in enumerate(values):
+            result.setParam(index, value)
+        return result
+
+    kappa, theta, sigma, rho = map(parameter, zip(*pieces, strict=True))
+    market = flat(0.03), flat(0.01), ql.QuoteHandle(spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot))
+    return ql.PiecewiseTimeDependentHestonModel(
+        *market, v0, theta, kappa, sigma, rho, ql.TimeGrid(grid or [*breaks, 20])
+    )
 
 
 def black_scholes(process, volatility):
@@ -94,6 +110,15 @@ def run(instrument, process, engine=qlext.MCHestonEngine, **options):
     """Price with a fixed seed, and return the results."""
     instrument.setPricingEngine(engine(process, **{"seed": 1, **options}))
     return qlext.results(instrument)
+
+
+def bumped(price, inputs, share=1e-3):
+    """The central difference of ``price(inputs)`` by each of them, which is moved by a share of its size."""
+    bumps = {name: share * max(abs(x), 0.01) for name, x in inputs.items()}
+    return {
+        name: (price(inputs | {name: inputs[name] + h}) - price(inputs | {name: inputs[name] - h})) / (2 * h)
+        for name, h in bumps.items()
+    }
 
 
 def assert_close(estimate, expected, bias=0.0, max_error=None):

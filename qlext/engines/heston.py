@@ -81,6 +81,9 @@ class MCHestonEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return [self._model.observable]
 
+    def _inputs(self) -> list[str]:
+        return ["spot", *self._model.dynamics(0.0).named_parameters(0.0)]
+
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._model.process, reference)
 

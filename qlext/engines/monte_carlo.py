@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +12,23 @@ from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
-from qlext.engines.results import Estimate, Results
+from qlext.engines.results import Results
+from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
-from qlext.montecarlo.greeks import greek_job
+from qlext.montecarlo.differences import Derivative, estimate
+from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing, price
 from qlext.montecarlo.refinement import Refinement, Stepping
-from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import MAX_WORK, Target
 from qlext.payoffs.vanilla import Vanillas
+from qlext.sampling.jit import Array
 from qlext.sampling.sobol import REPLICATES
 from qlext_adapters.executors import as_executor
 from qlext_adapters.quantlib.binding import Engine
@@ -122,19 +124,22 @@ class MonteCarloEngine(Engine):
     def _calculate(self, instrument: Any) -> Expired | Priced:
         is_helper = isinstance(instrument, Terms)
         if not is_helper and instrument.isExpired():
-            return Expired(self.seed)
+            return Expired(self.seed, self._inputs)
         payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
-        return Priced(self._record(pricing, 0), payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
+        return Priced(self._record(pricing, 0), payoff, pricing.simulation.markets[0], self._risk(pricing, curves))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
+        market = self._market(payoffs, curves)
         refinements = self._refinements(payoffs, smooth)
         estimator = self._estimator_for(payoffs, market)
         with self._workers() as workers:
             return price(refinements, [market], payoffs, estimator, self._target, workers)
+
+    def _market(self, payoffs: Sequence[Payoff], curves: Curves) -> Market:
+        return Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
 
     def _record(self, pricing: Pricing, index: int) -> Results:
         simulation = pricing.simulation
@@ -149,11 +154,23 @@ class MonteCarloEngine(Engine):
             biasEstimate=None if pricing.biases is None else float(pricing.biases[index]),
         )
 
-    def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
-        job, names = greek_job(pricing.simulation, name)
+    def _inputs(self) -> list[str]:
+        """The names of the spots and of the model's parameters."""
+        return ["spot"]
+
+    def _risk(self, pricing: Pricing, curves: Curves) -> Risk:
+        def markets_now() -> list[Market]:
+            now = self._curves(curves.reference)
+            now.join(curves)
+            return [self._market(pricing.simulation.payoffs, now)]
+
+        return Risk(lambda: Bumps.of(pricing.simulation, pricing.finest_samples), self._evaluate, markets_now)
+
+    def _evaluate(
+        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool = True
+    ) -> tuple[Array, Array]:
         with self._workers() as workers:
-            run = Run(job, workers, pricing.finest_samples)
-        return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
+            return estimate(derivatives, samples, workers, combines_controls)
 
 
 def _refuse_asian_order(third: Any, fourth: Any, fifth: Any) -> None:

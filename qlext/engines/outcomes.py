@@ -1,12 +1,12 @@
 """The answers that an instrument gives after a calculation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from qlext.engines.results import Estimate, Results
+from qlext.engines.results import Results
+from qlext.engines.risk import GREEKS, Risk
 from qlext.errors import Error
-from qlext.montecarlo.greeks import GREEKS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
@@ -15,10 +15,10 @@ _OF_SWAPS = ("fairStrike", "variance")
 
 
 class Expired:
-    """Everything is zero, as in QuantLib."""
+    """Everything is zero, as in QuantLib. ``inputs()`` names what a price would have depended on."""
 
-    def __init__(self, seed: int | None = None) -> None:
-        self.record = Results(0.0, 0.0, seed=seed)
+    def __init__(self, seed: int | None = None, inputs: Callable[[], Iterable[str]] = tuple) -> None:
+        self.record, self.inputs = Results(0.0, 0.0, seed=seed), inputs
 
     def result(self, name: str) -> float:
         """The result of the instrument's method of that name."""
@@ -28,16 +28,10 @@ class Expired:
 
 
 class Priced:
-    """A price, and the Greeks that have been asked for since. ``greeks(name)`` calculates that one, and maybe more."""
+    """A price, and the Greeks that have been asked for since."""
 
-    def __init__(
-        self,
-        record: Results,
-        payoff: Payoff,
-        market: Market,
-        greeks: Callable[[str], dict[str, Estimate]] | None = None,
-    ) -> None:
-        self.record, self._payoff, self._market, self._greeks = record, payoff, market, greeks
+    def __init__(self, record: Results, payoff: Payoff, market: Market, risk: Risk) -> None:
+        self.record, self._payoff, self._market, self.risk = record, payoff, market, risk
 
     def result(self, name: str) -> Any:
         """The result of the instrument's method of that name."""
@@ -54,9 +48,9 @@ class Priced:
             return self.result("theta") / 365
         if name == "elasticity" and self.record.value != 0:
             return self.result("delta") * self._market.spot / self.record.value
-        if name not in GREEKS or self._greeks is None:
+        if name not in GREEKS:
             raise Error(f"{name} not provided")
         if name not in self.record.greeks:
-            new = self._greeks(name)
+            new = self.risk.greeks(name)
             self.record = replace(self.record, greeks={**self.record.greeks, **new})
         return self.record.greeks[name].value

@@ -142,6 +142,9 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return self._process._handles if self._heston is None else [self._heston.observable]
 
+    def _inputs(self) -> list[str]:
+        return ["spot", *(self._discrete_model() or HestonDynamics(self._parameters())).named_parameters(0.0)]
+
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._process, reference)
 

@@ -1,7 +1,7 @@
 """The closed-form engine for variance swaps."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,22 @@ import numpy as np
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
+from qlext.engines.risk import Risk
 from qlext.errors import Error
 from qlext.models.heston import HestonFamily
+from qlext.montecarlo.differences import Derivative, Difference
+from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.market import Market
+from qlext.montecarlo.refinement import fixing_grid
+from qlext.montecarlo.samplers import Sampler
+from qlext.montecarlo.simulation import Estimator, Simulation
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
+from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.terms import Terms
+
+_AS_GOOD_AS_EXACT = 2**56  # The bumps that suit so many samples have a bias of under 1e-6.
 
 
 class AnalyticHestonVarianceSwapEngine(Engine):
@@ -46,7 +55,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
 
     def _calculate(self, instrument: Any) -> Expired | Priced:
         if not isinstance(instrument, Terms) and instrument.isExpired():
-            return Expired()
+            return Expired(None, lambda: ["spot", *self._model.dynamics(0.0).named_parameters(0.0)])
         swap, curves = read(instrument, partial(Curves, self._model.process), Conventions())
         if not (
             isinstance(swap, RealizedVariance | ContinuousVarianceSwap)
@@ -57,17 +66,37 @@ class AnalyticHestonVarianceSwapEngine(Engine):
                 f"AnalyticHestonVarianceSwapEngine prices only variance swaps with no cap, and not this"
                 f" {type(instrument).__name__}; use a Monte Carlo engine"
             )
-        market, model = Market(*curves.snapshot(False)), self._model.dynamics(swap.fixings.max(initial=0.0))
+        market, grid = Market(*curves.snapshot(False)), fixing_grid([swap])
+        model = self._model.dynamics(grid.maturity)
+        terms = Simulation(model, grid, (market,), (swap,), Estimator(Sampler(None), 0))  # It never makes a path.
+
+        def markets_now() -> list[Market]:
+            now = Curves(self._model.process, curves.reference)
+            now.join(curves)
+            return [Market(*now.snapshot(False))]
+
+        risk = Risk(lambda: Bumps(terms, _AS_GOOD_AS_EXACT), self._evaluate, markets_now)
+        return Priced(Results(self._value(terms), 0.0), swap, market, risk)
+
+    def _value(self, terms: Simulation) -> float:
+        (swap,), (market,) = terms.payoffs, terms.markets
+        assert isinstance(swap, RealizedVariance | ContinuousVarianceSwap) and isinstance(swap.function, Swap)
         if isinstance(swap, RealizedVariance):
-            variance = swap.mean(model, market)
+            variance = swap.mean(terms.dynamics, market)
         else:
-            variation = model.mean_quadratic_variation(swap.fixings)
+            variation = terms.dynamics.mean_quadratic_variation(swap.fixings)
             variance = None if variation is None else (np.diff(variation) / np.diff(swap.fixings))[0]
         if variance is None:
             kind = type(self._model.observable).__name__
             raise Error(f"a ql.{kind} has no closed form for discretely realised variance; use MCHestonEngine")
         if not math.isfinite(variance):
             raise Error("the second moment of a simple return is infinite for these parameters and dates")
-        return Priced(
-            Results(float(market.discount(swap.payment) * swap.function(np.array(variance))), 0.0), swap, market
-        )
+        return float(market.discount(swap.payment) * swap.function(np.array(variance)))
+
+    def _evaluate(
+        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool = True
+    ) -> tuple[Array, Array]:
+        def total(difference: Difference) -> float:
+            return sum(weight * self._value(terms) for weight, terms in zip(*difference, strict=True))
+
+        return np.array([np.mean(list(map(total, each))) for each in derivatives]), np.zeros(len(derivatives))

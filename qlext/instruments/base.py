@@ -40,6 +40,14 @@ class Contract(PythonInstrument):
         """The derivative of the price by the square root of today's variance."""
         return self._result("vega")
 
+    def theta(self) -> float:
+        """The rate at which the price changes as time passes, per year, with the spot where it is."""
+        return self._result("theta")
+
+    def thetaPerDay(self) -> float:
+        """``theta()`` over 365."""
+        return self._result("thetaPerDay")
+
     def rho(self) -> float:
         """The derivative of the price by a parallel shift of the zero rates."""
         return self._result("rho")

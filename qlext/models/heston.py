@@ -71,7 +71,8 @@ class HestonFamily:
         if isinstance(self._source, HestonSource):
             return HestonDynamics(HestonParameters(*self._source.parameters()))
         (_, first), *changes = ((time, HestonParameters(*values)) for time, values in self._source.pieces(horizon))
-        return PiecewiseHestonDynamics(first, changes=tuple(changes))
+        numbered = tuple((time, HestonParameters(*values)) for time, values in self._source.numbered_pieces())
+        return PiecewiseHestonDynamics(first, changes=tuple(changes), numbered=numbered)
 
     def _jumps(self) -> Jumps | None:
         given = jump_parameters(self.observable) if isinstance(self._source, HestonSource) else None

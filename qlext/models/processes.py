@@ -52,7 +52,8 @@ class DiscreteProcess:
     def _set_lognormal(self, v0: float, growth: float, sigma: float, rho: float, beta: float, shocks: str) -> None:
         shocks = choice("shocks", shocks, _KURTOSES)
         self._kurtosis = _KURTOSES[shocks]
-        self._model = EulerModel(v0, 0.0, growth, sigma, real("rho", rho, -1, 1), True, beta, shocks == "laplace")
+        rho, sabr = real("rho", rho, -1, 1), isinstance(self, SabrProcess)
+        self._model = EulerModel(v0, 0.0, growth, sigma, rho, True, beta, shocks == "laplace", sabr=sabr)
 
 
 class HullWhiteSVProcess(DiscreteProcess):

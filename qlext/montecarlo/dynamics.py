@@ -4,19 +4,31 @@ A model must generate paths. All else it *offers*: known means, bounds on moment
 those, and does without where the answer is None.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
 from qlext.sampling.jit import Array
 
 Complex = NDArray[np.complex128]
+
+
+class Parameter(NamedTuple):
+    """An input of a price, which is smooth in it between two bounds."""
+
+    value: float
+    #: Roughly how far it can move before the price's derivative by it changes much. Zero if it has no effect.
+    scale: float
+    low: float = -math.inf
+    high: float = math.inf
 
 
 class AffineLaw(ABC):
@@ -39,9 +51,8 @@ class Dynamics(ABC):
 
     #: What the results name as the scheme.
     scheme: Any
-    #: Whether the law of ``log(S / F)`` is the same whatever today's spot; and whatever today's date.
+    #: Whether the law of ``log(S / F)`` is the same whatever today's spot.
     homogeneous = False
-    stationary = False
     #: Whether the spot never jumps.
     continuous = True
 
@@ -66,6 +77,31 @@ class Dynamics(ABC):
     @abstractmethod
     def with_volatility(self, volatility: float) -> "Dynamics":
         """The same with another square root of today's variance."""
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        """Its parameters, by the names that a user knows, with their scales for a contract of that length."""
+        return {}
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Dynamics":
+        """The same with other values for some of those."""
+        return self
+
+    def smoothed(self, grid: Grid) -> tuple["Dynamics", Grid]:
+        """The same by a scheme whose paths move continuously with the parameters, and ``grid`` cut to suit it."""
+        return self, grid
+
+    @property
+    def steady_time(self) -> float:
+        """The time up to which the model's coefficients stay as they are today. Zero if they never do."""
+        return math.inf
+
+    def aged(self, dt: float) -> "Dynamics":
+        """The model from the time ``dt`` on, in today's state. Before time zero it has today's coefficients."""
+        raise Error("theta not provided under this model")
+
+    def resolution(self, time: float) -> float:
+        """Roughly the width of the sharpest feature in the density of the log of the spot."""
+        return self.deviation(time)
 
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         """Roughly ``log E[(S / F)**power]``, or that of its mean given the variance path."""

@@ -1,93 +1,176 @@
-"""Sensitivities, on the random numbers of the price."""
+"""Which simulations to combine for each derivative of a price.
+
+The noise of a difference grows as its bump shrinks: for the gamma of a payoff that jumps, its variance goes as the
+bump to the power -3. So a bump is as wide as its bias allows. It is a share of the distance over which the price is
+smooth in that input, which the model and the payoff know.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from qlext.errors import Error
-from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.ageing import aged
+from qlext.montecarlo.differences import ZERO, Derivative, Difference, offsets_within, slope, weights_for
+from qlext.montecarlo.dynamics import Parameter
+from qlext.montecarlo.market import TODAY, Market
+from qlext.montecarlo.multilevel import rounded_samples
+from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.simulation import Job, Simulation
 
-GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")
-
-# Bumps, as shares of a natural scale. Their bias is of the order of their square, over six.
-_SPOT_BUMP, _FIRST_FIXING_BUMP, _RATE_BUMP, _VOLATILITY_BUMP, _TIME_BUMP = 0.05, 0.25, 0.02, 0.03, 0.02
-_SMALLEST_DEVIATION = 1e-4
-
-
-def greek_job(simulation: Simulation, name: str) -> tuple[Job, tuple[str, ...]]:
-    """A job for the one payoff of ``simulation``, and the names of its values, among which is ``name``."""
-    maturity = simulation.grid.maturity
-    deviation = min(max(simulation.dynamics.deviation(maturity), _SMALLEST_DEVIATION), 1.0)
-    if name in ("delta", "gamma"):
-        return _by_spot(simulation, deviation), ("delta", "gamma")
-    if name == "vega":
-        return _by_volatility(simulation, deviation), (name,)
-    if name == "theta":
-        return _by_time(simulation), (name,)
-    bump, market = _RATE_BUMP * deviation / max(maturity, 0.01), simulation.markets[0]
-    shifted = {"rho": lambda x: market.shifted(rate=x), "dividendRho": lambda x: market.shifted(dividend=x)}[name]
-    job = _differences(lambda x: replace(simulation, markets=(shifted(x),)), [-bump, bump], [1])
-    return replace(job, combines_controls=False), (name,)
+# Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
+_BUMP, _DISCONTINUOUS_BUMP = 0.03, 0.08
+_MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
+# Those of five-point differences, whose bias goes as their fourth power. It is at most 0.3% of the figure's usual size.
+_SPOT_BUMP, _TIME_BUMP = 0.4, 0.12
+# Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
+_USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
+_DEVIATIONS = (1e-4, 0.4)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
+_DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the price smooth over this share of the way.
+_JUST_INSIDE = 1e-9  # Of the spot, from a barrier.
 
 
-def _differences(bumped: Callable[[float], Simulation], bumps: Sequence[float], orders: Sequence[int]) -> Job:
-    """Derivatives at zero of the polynomial through the bumped simulations."""
-    unit = max(map(abs, bumps))
-    coefficients = np.linalg.inv(np.vander(np.divide(bumps, unit), increasing=True))
-    weights = [(math.factorial(k) / unit**k * coefficients[k]).tolist() for k in orders]
-    return Job([bumped(x) for x in bumps], weights)
+@dataclass(frozen=True, eq=False)
+class Bumps:
+    """The derivatives of the price of the one payoff of ``base``, each of which will take so many samples."""
 
+    base: Simulation
+    samples: int
 
-def _by_spot(simulation: Simulation, deviation: float) -> Job:
-    (payoff,), (market,) = simulation.payoffs, simulation.markets
-    derivatives = tuple(filter(None, map(payoff.spot_derivative, (1, 2))))
-    if derivatives and simulation.dynamics.homogeneous:
-        pathwise = replace(simulation, payoffs=derivatives, estimator=replace(simulation.estimator, conditional=True))
-        if pathwise.generator.smooths:
-            return Job([pathwise])
+    @classmethod
+    def of(cls, simulation: Simulation, samples: int) -> "Bumps":
+        """Those around the simulation of a price."""
+        estimator = replace(simulation.estimator, light_tailed=simulation.light_tailed(simulation.payoffs[0]))
+        return cls(replace(simulation, estimator=estimator), samples)
 
-    first = payoff.fixings[payoff.fixings > 0].min(initial=simulation.grid.maturity)
-    nearest = max(simulation.dynamics.deviation(first), _SMALLEST_DEVIATION)
-    low, high = payoff.spot_range()
-    if not low <= market.spot <= high:
-        low, high = (0.0, low) if market.spot < low else (high, math.inf)
-    bump = min(market.spot * min(_SPOT_BUMP * deviation, _FIRST_FIXING_BUMP * nearest), (high - low) / 5)
-    stencil = (0, 1, 2, 3) if market.spot - bump < low else (0, -1, -2, -3) if market.spot + bump > high else (-1, 0, 1)
+    @cached_property
+    def smooth(self) -> "Bumps":
+        """The same on paths that move continuously with the model. If those take longer, there may be fewer."""
+        dynamics, grid = self.base.dynamics.smoothed(self.base.grid)
+        if dynamics is self.base.dynamics and grid is self.base.grid:
+            return self
+        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self._payoff.monitors else grid)
+        job = Job([base])
+        samples = rounded_samples(job, max(self.samples * Job([self.base]).cost / job.cost, _USUAL_SAMPLES))
+        return Bumps(base, min(samples, self.samples))
 
-    def bumped(x: float) -> Simulation:
-        return replace(simulation, markets=(replace(market, spot=market.spot + x),))
+    @property
+    def share(self) -> float:
+        """Of its scale, by which an input is bumped in a central difference."""
+        return self._shrunk(_DISCONTINUOUS_BUMP if self._payoff.discontinuous else _BUMP)
 
-    return _differences(bumped, [k * bump for k in stencil], [1, 2])
+    @property
+    def market_share(self) -> float:
+        """Likewise for a spot or a curve."""
+        return self._shrunk(_DISCONTINUOUS_BUMP if self._payoff.discontinuous else _MARKET_BUMP)
 
+    @property
+    def _payoff(self) -> Payoff:
+        return self.base.payoffs[0]
 
-def _by_volatility(simulation: Simulation, deviation: float) -> Job:
-    dynamics = simulation.dynamics
-    typical = deviation / math.sqrt(simulation.grid.maturity or 1.0)
-    bump = _VOLATILITY_BUMP * max(dynamics.volatility, typical)
+    def _shrunk(self, share: float) -> float:
+        return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
 
-    def bumped(x: float) -> Simulation:
-        return replace(simulation, dynamics=dynamics.with_volatility(abs(dynamics.volatility + x)))
+    def resolution(self, asset: int) -> float:
+        """The distance over which the price is smooth in the log of an asset's forward."""
+        return float(np.clip(self.base.dynamics.assets[asset].resolution(self.base.grid.maturity), *_DEVIATIONS))
 
-    return _differences(bumped, [-bump, bump], [1])
+    def spot(self, asset: int) -> Parameter:
+        """An asset's spot, with the scale on which the price is smooth in it and the range in which it is."""
+        base, model = self.base, self.base.dynamics.assets[asset]
+        spot, maturity = base.markets[asset].spot, base.grid.maturity
+        scale = model.resolution(maturity)
+        for time, distance in zip(*self._payoff.spot_features(base.markets, asset), strict=True):
+            if _DISTANCE_SHARE * distance < scale:
+                scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
+        low, high = self._payoff.spot_range()
+        if not low <= spot <= high:
+            low, high = (0.0, low) if spot < low else (high, math.inf)
+        return Parameter(spot, spot * float(np.clip(scale, *_DEVIATIONS)), low, high)
 
+    def at_spot(self, asset: int, spot: float) -> Simulation:
+        """The base with another spot."""
+        markets = self.base.markets
+        if spot == markets[asset].spot:
+            return self.base
+        return replace(self.base, markets=(*markets[:asset], replace(markets[asset], spot=spot), *markets[asset + 1 :]))
 
-def _by_time(simulation: Simulation) -> Job:
-    (payoff,), grid = simulation.payoffs, simulation.grid
-    if payoff.rescheduled(grid.maturity) is None or not simulation.dynamics.stationary or grid.maturity == 0:
-        raise Error(
-            "theta not provided: it is given for vanillas under a model with constant parameters, before expiry"
+    def delta_and_gamma(self, asset: int) -> tuple[Derivative, Derivative]:
+        """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
+        if pathwise := self._pathwise():
+            return pathwise
+        x = self.spot(asset)
+        low, high = x.low * (1 + _JUST_INSIDE), x.high * (1 - _JUST_INSIDE)
+        bump = min(self._shrunk(_SPOT_BUMP) * x.scale, (high - low) / 4)
+        # Beside a bound the spots start from it. That loses an order of accuracy, so they close up to half.
+        bump *= min(0.5 + min(x.value - low, high - x.value) / (4 * bump), 1.0)
+        offsets = bump * np.arange(-2.0, 3.0)
+        offsets += max(low - x.value - offsets[0], 0.0) + min(high - x.value - offsets[-1], 0.0)
+        simulations = [self.at_spot(asset, x.value + offset) for offset in offsets]
+        delta, gamma = (Difference(weights_for(offsets.tolist(), order), simulations) for order in (1, 2))
+        return [delta], [gamma]
+
+    def _pathwise(self) -> tuple[Derivative, Derivative] | None:
+        payoffs = list(filter(None, map(self._payoff.spot_derivative, (1, 2))))
+        if not (payoffs and self.base.dynamics.homogeneous):
+            return None
+        estimator = replace(self.base.estimator, conditional=True)
+        delta, gamma = (replace(self.base, payoffs=(payoff,), estimator=estimator) for payoff in payoffs)
+        return ([Difference([1.0], [delta])], [Difference([1.0], [gamma])]) if delta.generator.smooths else None
+
+    def by_spot(self, asset: int) -> Derivative:
+        """Delta alone, from one more valuation of each path."""
+        x = self.spot(asset)
+        return slope(self.base, lambda h: self.at_spot(asset, x.value + h), x, self.market_share)
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The model's."""
+        return self.base.dynamics.named_parameters(self.base.grid.maturity)
+
+    def by_parameter(self, name: str, x: Parameter) -> Derivative:
+        """By one of those."""
+
+        def moved(h: float) -> Simulation:
+            return replace(self.base, dynamics=self.base.dynamics.with_parameters({name: x.value + h}))
+
+        return slope(self.base, moved, x, self.share) if x.scale else ZERO
+
+    def vega(self) -> Derivative:
+        """By the square root of today's variance."""
+        dynamics, maturity = self.base.dynamics, self.base.grid.maturity
+        bump = self.share * max(
+            dynamics.volatility, dynamics.deviation(maturity) / math.sqrt(maturity or 1.0), _DEVIATIONS[0]
         )
+        offsets = [bump, -bump]
+        moved = [replace(self.base, dynamics=dynamics.with_volatility(abs(dynamics.volatility + h))) for h in offsets]
+        return [Difference(weights_for(offsets, 1), moved)]
 
-    def aged(dt: float) -> Simulation:
-        times = grid.times * (1 - dt / grid.maturity)
-        return replace(
-            simulation,
-            grid=Grid(times, grid.observed),
-            markets=(simulation.markets[0].aged(dt, grid.maturity),),
-            payoffs=tuple(filter(None, [payoff.rescheduled(times[-1])])),
-        )
+    def by_rates(self, rate: float, dividend: float) -> Derivative:
+        """By a parallel shift of the zero rates and of the dividend yields, in that proportion."""
+        resolution = min(map(self.resolution, range(len(self.base.markets))))
+        bump = self.market_share * resolution / max(self.base.markets[0].times[-1], 1 / 365)
+        offsets = [bump, -bump]
+        markets = [[market.shifted(rate * h, dividend * h) for market in self.base.markets] for h in offsets]
+        return self.between(offsets, markets)
 
-    return _differences(aged, [-_TIME_BUMP * grid.maturity, _TIME_BUMP * grid.maturity], [1])
+    def between(self, offsets: Sequence[float], markets: Sequence[Sequence[Market]]) -> Derivative:
+        """By an input that gives these markets at these offsets."""
+        return [Difference(weights_for(offsets, 1), [replace(self.base, markets=tuple(each)) for each in markets])]
+
+    def theta(self) -> Derivative:
+        """By calendar time."""
+        dynamics, times = self.base.dynamics, self.base.markets[0].times
+        if times[-1] <= TODAY:
+            return ZERO
+        first = min(self._payoff.first_date, dynamics.steady_time or math.inf)
+        if math.isinf(first):  # All is fixed, and only waits to be paid.
+            first = float(times[times > TODAY][0])
+        if dynamics.steady_time == 0:
+            offsets = list(offsets_within(Parameter(0.0, first, high=0.0), self.share * first))
+        elif self._payoff.discontinuous or not dynamics.continuous:
+            offsets = [k * self._shrunk(_TIME_BUMP) * first for k in (-2, -1, 1, 2)]
+        else:
+            offsets = [-self.share * first, self.share * first]
+        return [Difference(weights_for(offsets, 1), [aged(self.base, first, dt) for dt in offsets])]

@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike
 
 from qlext.sampling.jit import Array
 
+#: A time under this is today's. A day counter can give a later date no time at all, as 30/360 does the 31st.
+TODAY = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Market:
@@ -36,12 +39,3 @@ class Market:
             log_discounts=self.log_discounts - rate * self.rate_times,
             log_dividends=self.log_dividends - dividend * self.dividend_times,
         )
-
-    def aged(self, dt: float, maturity: float) -> "Market":
-        """The market up to ``maturity``, once ``dt`` has passed at the short rates."""
-
-        def ends(logs: Array) -> Array:
-            return np.array([0.0, np.interp(maturity, self.times, logs) - dt * logs[1] / self.times[1]])
-
-        times = np.array([0.0, maturity - dt])
-        return Market(self.spot, times, ends(self.log_discounts), ends(self.log_dividends), times, times)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
 from qlext.sampling.jit import Array, Integers
 
@@ -125,9 +125,14 @@ class Payoff(ABC):
         """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
         return None
 
-    def rescheduled(self, expiry: float) -> "Payoff | None":
-        """The same with another expiry, if that is its only date."""
-        return None
+    def spot_features(self, markets: Sequence[Market], asset: int) -> tuple[Array, Array]:
+        """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today."""
+        return np.array([self.first_date]), np.zeros(1)
+
+    @property
+    def first_date(self) -> float:
+        """The first time after today that its terms name; infinite if there is none."""
+        return float(self.fixings[self.fixings > TODAY].min(initial=math.inf))
 
 
 class ScheduledPayoff(Payoff):

@@ -29,6 +29,8 @@ class Estimator:
     antithetic: bool = False
     conditional: bool = True
     controlled: bool = True
+    #: Whether the spot's tail counts as light, if that is not left to the model. Bumped simulations must agree on it.
+    light_tailed: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,15 @@ class Simulation:
         """One for each payoff."""
         times, pricers = self.grid.times[self.grid.observed], []
         for payoff in self.payoffs:
-            light = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
-            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, light)
+            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
             pricers.append(payoff.pricer(context))
         return pricers
+
+    def light_tailed(self, payoff: Payoff) -> bool:
+        """Whether the spot makes a safe control up to a payoff's last fixing."""
+        if self.estimator.light_tailed is not None:
+            return self.estimator.light_tailed
+        return self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
         conditional = self.estimator.conditional and not payoff.spots
@@ -136,6 +143,11 @@ class Job:
     def cost(self) -> float:
         """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)
+
+    @property
+    def cost_of_a_pass(self) -> float:
+        """The work for which Python's share of a block is paid once."""
+        return self.cost
 
     @property
     def stored(self) -> int:

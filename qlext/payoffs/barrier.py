@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.bridge import IMAGES, LONGEST_STEP, NO_JUMPS, reflections, skews, touch_probability
@@ -50,6 +51,13 @@ class Barrier(Payoff):
 
     def spot_range(self) -> tuple[float, float]:
         return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range()
+
+    def spot_features(self, markets: Sequence[Market], asset: int) -> tuple[Array, Array]:
+        if self.monitoring is None:
+            return super().spot_features(markets, asset)
+        times = self.monitoring[self.monitoring > 0]
+        levels = np.log([level for level in (self.low, self.high) if 0 < level < math.inf])
+        return times, abs(markets[0].log_forward(times)[:, None] - levels).min(axis=1)
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)

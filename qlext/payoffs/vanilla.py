@@ -42,9 +42,6 @@ class Vanillas(Payoff):
     def spot_derivative(self, order: int) -> Payoff:
         return replace(self, order=order)
 
-    def rescheduled(self, expiry: float) -> Payoff:
-        return replace(self, expiry=expiry)
-
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 

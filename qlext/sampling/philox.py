@@ -30,6 +30,7 @@ class Stream(IntEnum):
     CALIBRATION = 5
     OTHER_DRIVERS = 6
     STRESS = 7
+    ROUND = 20
 
 
 @lru_cache(maxsize=256)

@@ -3,6 +3,9 @@ import pytest
 import QuantLib as ql
 import reference
 from markets import (
+    BREAKS,
+    PIECES,
+    piecewise,
     CALL,
     EQUITY,
     PUT,
@@ -21,24 +24,6 @@ from markets import (
 )
 
 import qlext
-
-# kappa, theta, sigma and rho of each piece.
-PIECES, BREAKS = [(3.0, 0.02, 0.2, -0.2), (1.0, 0.12, 0.5, -0.8), (2.0, 0.05, 0.3, 0.3)], [0.2, 0.6]
-
-
-def piecewise(pieces=PIECES, breaks=BREAKS, v0=0.04, spot=100.0, grid=None):
-    def parameter(values):
-        result = ql.PiecewiseConstantParameter(list(breaks), ql.NoConstraint())
-        for index, value in enumerate(values):
-            result.setParam(index, value)
-        return result
-
-    kappa, theta, sigma, rho = map(parameter, zip(*pieces, strict=True))
-    market = flat(0.03), flat(0.01), ql.QuoteHandle(spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot))
-    return ql.PiecewiseTimeDependentHestonModel(
-        *market, v0, theta, kappa, sigma, rho, ql.TimeGrid(grid or [*breaks, 20])
-    )
-
 
 def formula(model):
     return ql.AnalyticPTDHestonEngine(model, 1e-9, 1_000_000)

@@ -32,6 +32,11 @@ class _SumOfLegs(Engine):
         return _Total(sum(multiplier * ql.Instrument.NPV(leg) for leg, multiplier in self._legs))
 
 
+def legs_of(instrument: Any) -> list[tuple[Any, float]] | None:
+    """The legs of a composite, each with its multiplier; None for any other instrument."""
+    return vars(original_of(instrument)).get("_qlext_legs")
+
+
 def _sum_legs(composite: Any) -> None:
     binding = composite._qlext_binding
     if binding is None or not hasattr(binding.engine, "_legs"):

@@ -1,5 +1,6 @@
 """Reading a process's spot and curves, and turning its dates into times."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -92,6 +93,8 @@ class Curves:
         if serials:
             count = min(max(serials) - self._first, _MOST_DENSE_DATES) if dense else 1
             serials.update(np.linspace(self._first + 1, max(serials), count).astype(int).tolist())
+            week = range(self._first + 1, min(self._first + 8, max(serials)))  # Tomorrow may be only an instant away.
+            serials.update(itertools.islice((serial for serial in week if self._year_fraction(serial) > 0), 1))
         ordered = [self._first, *sorted(serials)]
         dates, own_times = [ql.Date(serial) for serial in ordered], []
         for name, curve in self._curves.items():

@@ -10,6 +10,7 @@ from qlext_adapters.errors import AccuracyWarning, Error
 from qlext_adapters.quantlib.curves import reading
 
 _JUST_INSIDE = 1e-7  # Of an interval, in years. A parameter that changes nearer than this to its end changes there.
+_OTHER_VALUES = 4  # Beside any one parameter's, the model has at least v0 and one for each of the other three.
 
 
 class PiecewiseSource:
@@ -49,6 +50,17 @@ class PiecewiseSource:
                 warnings.warn(message, AccuracyWarning, stacklevel=2)
             if not pieces or pieces[-1][1] != middle:
                 pieces.append((start, middle))
+        return pieces
+
+    def numbered_pieces(self) -> list[tuple[float, tuple[float, ...]]]:
+        """Likewise for all the pieces that a user counts: the intervals of the time grid, even if they are alike.
+
+        But if the grid has more intervals than any parameter has values, a piece is a run of them that are alike.
+        """
+        edges = [0.0, *(time for time in self._model.timeGrid() if time > 0)]
+        pieces = [(start, self._at(0.5 * (start + end))) for start, end in itertools.pairwise(edges)]
+        if len(pieces) > len(self._model.params()) - _OTHER_VALUES:
+            return [next(run) for _, run in itertools.groupby(pieces, key=lambda piece: piece[1])]
         return pieces
 
     def _at(self, time: float) -> tuple[float, ...]:

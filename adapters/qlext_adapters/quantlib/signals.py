@@ -21,7 +21,8 @@ def _evaluation_date() -> Any:
     return ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed())
 
 
-def _updates_enabled() -> bool:
+def updates_enabled() -> bool:
+    """Whether QuantLib's observers hear of a move at once."""
     return not hasattr(ql, "ObservableSettings") or ql.ObservableSettings.instance().updatesEnabled()
 
 
@@ -70,9 +71,22 @@ class Lazy(Generic[_Value]):
     def get(self, calculate: Callable[[], _Value], frozen: bool = False) -> _Value:
         """The value. If ``frozen``, one that is out of date will do."""
         kept, version = self._kept, self._version
-        if kept is None or not (frozen or (kept[0] == version and _updates_enabled())):
+        if kept is None or not (frozen or (kept[0] == version and updates_enabled())):
             kept = self._kept = version, calculate()
         return kept[1]
+
+    def saved(self) -> Callable[[], None]:
+        """A function that brings back the value, if it is up to date now, and the lazy values that it is made from."""
+        kept = self._kept if self._kept is not None and self._kept[0] == self._version else None
+        others = [nested.saved() for reference in self._nested if (nested := reference()) is not None]
+
+        def restore() -> None:
+            for other in others:
+                other()
+            if kept is not None:
+                self._kept = self._version, kept[1]
+
+        return restore
 
     def forget(self) -> None:
         """Drop the value."""

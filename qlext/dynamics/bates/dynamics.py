@@ -14,7 +14,7 @@ Financial Studies 9.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,11 +22,15 @@ import numpy as np
 
 from qlext.dynamics.bates.jumps import Jumps
 from qlext.dynamics.bates.paths import JumpPathGenerator
-from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics
+from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
 from qlext.sampling.jit import Array
+
+_FIELDS = {"lambda": "intensity", "nu": "nu", "delta": "delta"}
+# A bump of lambda adds or drops whole jumps, so a small one is noisy. And a price is nearly linear in it.
+_INTENSITY_SCALE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class BatesDynamics(Dynamics):
     diffusion: Dynamics
     jumps: Jumps
 
-    homogeneous = stationary = True
+    homogeneous = True
     continuous = False
 
     @property
@@ -52,6 +56,31 @@ class BatesDynamics(Dynamics):
 
     def with_volatility(self, volatility: float) -> Dynamics:
         return replace(self, diffusion=self.diffusion.with_volatility(volatility))
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        jumps, horizon = self.jumps, max(horizon, 1e-9)
+        deviation = self.diffusion.deviation(horizon)
+        size = max(min(deviation, math.hypot(jumps.nu, jumps.delta)), jumps.delta, 1e-3)
+        return self.diffusion.named_parameters(horizon) | {
+            "lambda": Parameter(jumps.intensity, _INTENSITY_SCALE * max(jumps.intensity, 0.1 / horizon), 0.0),
+            "nu": Parameter(jumps.nu, size),
+            "delta": Parameter(jumps.delta, size, 0.0),
+        }
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        diffusion = self.diffusion.with_parameters({name: x for name, x in values.items() if name not in _FIELDS})
+        jumps = replace(self.jumps, **{_FIELDS[name]: x for name, x in values.items() if name in _FIELDS})
+        return BatesDynamics(diffusion, jumps)
+
+    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        diffusion, grid = self.diffusion.smoothed(grid)
+        return replace(self, diffusion=diffusion), grid
+
+    def aged(self, dt: float) -> Dynamics:
+        return self
+
+    def resolution(self, time: float) -> float:
+        return self.diffusion.resolution(time)
 
     def deviation(self, time: float) -> float:
         return math.sqrt(self.diffusion.deviation(time) ** 2 + self.jumps.variance * time)

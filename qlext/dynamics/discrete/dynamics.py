@@ -7,15 +7,16 @@ Merener and Vicchi (2015), "Efficient Monte Carlo for discrete variance contract
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from qlext.dynamics.heston.parameters import HestonParameters, named
 from qlext.dynamics.heston.schemes.euler import Euler
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -26,12 +27,16 @@ from qlext.sampling.tables import per_step
 
 #: The rows of a state. The second and the last two are totals since time zero.
 VARIANCE, INTEGRATED, LOG_SPOT, QUADRATIC, INNOVATION = range(5)
+_BETA_SCALE = 0.1  # The variance goes as the spot to the power of twice beta, and the log of a spot is about 5.
 
 
 class DiscreteModel(Dynamics):
     """A model of the paper's class (3)."""
 
     rho: float
+
+    def aged(self, dt: float) -> Dynamics:
+        return self
 
 
 class DiscretePathGenerator(PathGenerator):
@@ -83,6 +88,8 @@ class EulerModel(DiscreteModel):
     beta: float = 1.0
     laplace: bool = False
     scheme: Euler = Euler()  # noqa: RUF009 (it is frozen)
+    #: Whether a user knows it as SABR, whose variance is the square of a driftless volatility.
+    sabr: bool = False
 
     @property
     def volatility(self) -> float:
@@ -90,6 +97,31 @@ class EulerModel(DiscreteModel):
 
     def with_volatility(self, volatility: float) -> Dynamics:
         return replace(self, v0=volatility**2)
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        if not self.lognormal:
+            return named(self._heston(), horizon)
+        horizon = max(horizon, 1e-9)
+        rho, spread = Parameter(self.rho, 1.0, -1.0, 1.0), max(self.sigma, 0.25 / math.sqrt(horizon))
+        if self.sabr:
+            alpha, nu = Parameter(self.volatility, self.volatility, 0.0), Parameter(self.sigma / 2, spread / 2, 0.0)
+            return {"alpha": alpha, "beta": Parameter(self.beta, _BETA_SCALE, 0.0, 1.0), "nu": nu, "rho": rho}
+        v0, mu = Parameter(self.v0, self.v0, 0.0), Parameter(self.growth, 1 / horizon)
+        return {"v0": v0, "mu": mu, "sigma": Parameter(self.sigma, spread, 0.0), "rho": rho}
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        if not self.lognormal:
+            p = replace(self._heston(), **values)
+            return replace(self, v0=p.v0, inflow=p.kappa * p.theta, growth=-p.kappa, sigma=p.sigma, rho=p.rho)
+        x = {name: parameter.value for name, parameter in self.named_parameters(1.0).items()} | dict(values)
+        if self.sabr:
+            return replace(
+                self, v0=x["alpha"] ** 2, growth=x["nu"] ** 2, sigma=2 * x["nu"], rho=x["rho"], beta=x["beta"]
+            )
+        return replace(self, v0=x["v0"], growth=x["mu"], sigma=x["sigma"], rho=x["rho"])
+
+    def _heston(self) -> HestonParameters:
+        return HestonParameters(self.v0, -self.growth, -self.inflow / self.growth, self.sigma, self.rho)
 
     def deviation(self, time: float) -> float:
         return math.sqrt(max(self.v0, self.inflow * time) * time) if self.beta == 1 else 0.2 * math.sqrt(time)

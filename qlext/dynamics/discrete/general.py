@@ -1,7 +1,7 @@
 """The general discrete-time model, from the user's functions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from qlext.dynamics.discrete.dynamics import (
     laplace,
 )
 from qlext.dynamics.heston.schemes.euler import Euler
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator, Shocks
@@ -46,6 +46,14 @@ class GeneralModel(DiscreteModel):
 
     def with_volatility(self, volatility: float) -> Dynamics:
         return replace(self, history=(*self.history[:-1], volatility**2))
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        v0 = self.history[-1]
+        return {"v0": Parameter(v0, v0 or 1e-4, 0.0), "rho": Parameter(self.rho, 1.0, -1.0, 1.0)}
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        history = (*self.history[:-1], values.get("v0", self.history[-1]))
+        return replace(self, history=history, rho=values.get("rho", self.rho))
 
     def deviation(self, time: float) -> float:
         return (self.volatility if self.diffusion is None else 0.2) * math.sqrt(time)

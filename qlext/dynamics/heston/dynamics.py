@@ -11,17 +11,23 @@ options", Review of Financial Studies 6.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qlext.dynamics.heston import moments
-from qlext.dynamics.heston.parameters import HestonParameters, log_spot_moment, mean_integrated_variance
+from qlext.dynamics.heston.parameters import (
+    HestonParameters,
+    log_spot_moment,
+    mean_integrated_variance,
+    named,
+    sharpness,
+)
 from qlext.dynamics.heston.schemes.base import LOG_MEAN, STATE_ROWS, VARIANCE, Scheme, Stepper, StepRange
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.heston.transform import HestonLaw
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -42,7 +48,7 @@ class HestonDynamics(Dynamics):
     parameters: HestonParameters
     scheme: Scheme = QuadraticExponential()  # noqa: RUF009 (it is frozen)
 
-    homogeneous = stationary = True
+    homogeneous = True
 
     @property
     def breaks(self) -> Array:
@@ -62,6 +68,23 @@ class HestonDynamics(Dynamics):
 
     def with_volatility(self, volatility: float) -> Dynamics:
         return replace(self, parameters=replace(self.parameters, v0=volatility**2))
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        return named(self.parameters, horizon)
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        return replace(self, parameters=replace(self.parameters, **values))
+
+    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        from qlext.dynamics.heston.planning import smooth_plan  # It imports this module.
+
+        return (self, grid) if self.scheme._smooth or not len(grid.steps) else smooth_plan(self, grid)
+
+    def aged(self, dt: float) -> Dynamics:
+        return self
+
+    def resolution(self, time: float) -> float:
+        return self.deviation(time) * sharpness(self.parameters, time)
 
     def deviation(self, time: float) -> float:
         return math.sqrt(self.mean_quadratic_variation(np.array([time]))[0])

@@ -7,11 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.errors import positive, real
+from qlext.montecarlo.dynamics import Parameter
 from qlext.sampling.jit import Array
 
 #: Schemes divide by sigma. Below this, rounding would matter more than sigma does, so it is simulated as this.
 SMALLEST_SIGMA = 1e-8
 _QUADRATURE_NODES = np.linspace(0.0, 1.0, 33)  # The moments only judge how heavy the tail is.
+_LEAST_RHO_SCALE = 0.2  # The spot's own noise, and with it the scale of rho, vanishes as rho nears 1 or -1.
+# The density's sharpest feature is so many times the rate at which the transform decays, and no narrower than this
+# share of the deviation. The first gives a difference the same bias, 0.3%, as it has under a normal law.
+_WIDTH_BY_DECAY, _SHARPEST = 0.6, 0.08
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,30 @@ def mean_integrated_variance(p: HestonParameters, t: ArrayLike) -> Array:
     """The mean of the integral of V up to ``t``."""
     decayed = decayed_time(p, t)
     return p.v0 * decayed + p.theta * np.maximum(np.asarray(t) - decayed, 0.0)
+
+
+def named(p: HestonParameters, horizon: float) -> dict[str, Parameter]:
+    """The parameters with their scales and bounds, for a contract of that length."""
+    horizon = max(horizon, 1e-9)
+    level = float(mean_integrated_variance(p, horizon)) / horizon
+    return {
+        "v0": Parameter(p.v0, max(p.v0, 0.5 * level), 0.0),
+        "kappa": Parameter(p.kappa, max(p.kappa, min(4 * p.kappa, 1 / horizon), 0.01), 0.0),
+        "theta": Parameter(p.theta, max(p.theta, 0.5 * level), 0.0),
+        "sigma": Parameter(p.sigma, max(p.sigma, 0.5 * math.sqrt(level / max(horizon, 1.0))), 0.0),
+        "rho": Parameter(p.rho, max(1 - p.rho**2, _LEAST_RHO_SCALE), -1.0, 1.0),
+    }
+
+
+def sharpness(p: HestonParameters, t: float) -> float:
+    """The width of the sharpest feature in the density of the log of the spot, over its standard deviation.
+
+    For large u the transform decays as ``exp(-u sqrt(1 - rho**2) (v0 + kappa theta t) / sigma)``: Kahl and Jaeckel
+    (2005), "Not-so-complex logarithms in the Heston model", Wilmott Magazine.
+    """
+    decay = math.sqrt(1 - p.rho**2) * (p.v0 + p.kappa * p.theta * t) / p.sigma
+    width = _WIDTH_BY_DECAY * decay
+    return max(width / (math.hypot(width, math.sqrt(mean_integrated_variance(p, t))) or 1.0), _SHARPEST)
 
 
 def log_spot_moment(p: HestonParameters, power: float, t: float, conditional: bool = False) -> float:

@@ -23,6 +23,8 @@ from qlext.montecarlo.samplers import MAX_TABLE_STEPS
 # short-step scheme falls at its usual rate.
 _REVERSION, _DIFFUSION = 0.5, 4.0
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On level 0.
+# A sensitivity has no levels to measure its bias on. So its steps are a quarter of level 0's, down to this many.
+_SMOOTH_PARTS, _ENOUGH_SMOOTH_STEPS = 4, 256
 _MONITORING_ORDER = 1.0  # The weak order of the bridge by which a payoff watches the spot between the nodes.
 _MOST_TERMS_A_PATH = 4096  # A path then takes some 50 microseconds.
 _FEWEST_TERMS_ALLOWED = 8
@@ -82,12 +84,22 @@ def refinement_of_steps(
     return Refinement.of_steps(replace(model, scheme=scheme_for(model.periods(grid), scheme)), grid, order)
 
 
-def first_grid(model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0) -> Grid:
+def smooth_plan(model: HestonDynamics, grid: Grid) -> tuple[HestonDynamics, Grid]:
+    """The quadratic-exponential scheme, and steps through the nodes of ``grid`` on which its bias is small."""
+    scheme = QuadraticExponential()
+    coarsest = first_grid(model, grid, scheme)
+    finer = min(max(_ENOUGH_SMOOTH_STEPS / len(coarsest.steps), 1.0), _SMOOTH_PARTS)
+    return replace(model, scheme=scheme), first_grid(model, grid, scheme, finer, round(finer * _FEWEST_STEPS))
+
+
+def first_grid(
+    model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0, fewest: int = _FEWEST_STEPS
+) -> Grid:
     """Steps short enough for the bias of a short-step scheme to fall at its usual rate; or so much finer."""
     maturity, rates = fixings.maturity, []
     for p, h in model.periods(fixings):
         rate = max(p.kappa / _REVERSION, step_diffusion(p, np.array([h.sum()])) / h.sum() / _DIFFUSION)
-        rates += [min(max(finer * rate, _FEWEST_STEPS / maturity), finer * _MOST_STEPS / maturity)] * len(h)
+        rates += [min(max(finer * rate, fewest / maturity), finer * _MOST_STEPS / maturity)] * len(h)
     grid = fixings.split(np.ceil(fixings.steps * rates - 1e-9))
     while _objection(scheme, model.periods(grid)) and 4 * len(grid.steps) <= MAX_TABLE_STEPS:
         grid = grid.split(2)

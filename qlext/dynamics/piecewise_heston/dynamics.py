@@ -9,7 +9,9 @@ Mikhailov and Noegel (2003), "Heston's stochastic volatility model: implementati
 Wilmott Magazine.
 """
 
+import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,9 +23,15 @@ from qlext.dynamics.heston.parameters import (
     mean_integrated_variance,
     mean_variance,
     moment_exponents,
+    named,
+    sharpness,
 )
+from qlext.montecarlo.dynamics import Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import TODAY
 from qlext.sampling.jit import Array
+
+_OF_A_PIECE = ("kappa", "theta", "sigma", "rho")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +40,8 @@ class PiecewiseHestonDynamics(HestonDynamics):
 
     #: Each later time at which the parameters change, and those from then on, whose ``v0`` is not read.
     changes: tuple[tuple[float, HestonParameters], ...] = ()
-
-    stationary = False
+    #: The start and the parameters of every piece that the user knows: also those that change nothing, or come later.
+    numbered: tuple[tuple[float, HestonParameters], ...] = ()
 
     @property
     def breaks(self) -> Array:
@@ -52,6 +60,39 @@ class PiecewiseHestonDynamics(HestonDynamics):
         piece = self.breaks.searchsorted(grid.times[:-1] + 0.5 * grid.steps)
         periods = [(self._pieces[index][2], grid.steps[piece == index]) for index in np.unique(piece)]
         return periods or super().periods(grid)
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        parameters = {"v0": named(self.parameters, horizon)["v0"]}
+        for name, (k, (start, p)) in itertools.product(_OF_A_PIECE, enumerate(self.numbered)):
+            x = named(p, horizon)[name]
+            parameters[f"{name}[{k}]"] = x if start < horizon - TODAY else x._replace(scale=0.0)
+        return parameters
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        def piece(k: int, p: HestonParameters) -> HestonParameters:
+            return replace(p, **{name: values.get(f"{name}[{k}]", getattr(p, name)) for name in _OF_A_PIECE})
+
+        numbered = tuple((start, piece(k, p)) for k, (start, p) in enumerate(self.numbered))
+        first = replace(numbered[0][1], v0=values.get("v0", self.parameters.v0))
+        return replace(self, parameters=first, changes=numbered[1 : len(self.changes) + 1], numbered=numbered)
+
+    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        """Every piece then starts at a node, so that `with_parameters` can move it alone."""
+        changes = tuple((start, p) for start, p in self.numbered[1:] if start < grid.maturity - TODAY)
+        if len(changes) <= len(self.changes):
+            return super().smoothed(grid)
+        model = replace(self, changes=changes)
+        return model.smoothed(grid.with_nodes(model.breaks))
+
+    @property
+    def steady_time(self) -> float:
+        return float(self.breaks.min(initial=math.inf))
+
+    def aged(self, dt: float) -> Dynamics:
+        return replace(self, changes=tuple((time - dt, p) for time, p in self.changes))
+
+    def resolution(self, time: float) -> float:
+        return self.deviation(time) * min(sharpness(p, time) for start, _, p in self._pieces if start <= time)
 
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         total = b = 0.0

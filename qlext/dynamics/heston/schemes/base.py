@@ -128,6 +128,8 @@ class Scheme:
     longSteps: ClassVar[bool] = False
     #: The bias falls at least with this power of the step.
     _weak_order: ClassVar[float] = 1.0
+    #: Whether a path moves continuously with the parameters, or nearly so. One that draws a Poisson count does not.
+    _smooth: ClassVar[bool] = True
 
     def step(
         self, parameters: HestonParameters, dt: float, variance: Array, normal: Array, rng: np.random.Generator

@@ -49,6 +49,7 @@ class BroadieKaya(Scheme):
     poissonConditioned: bool = True
 
     longSteps: ClassVar[bool] = True
+    _smooth = False
 
     def __post_init__(self) -> None:
         flag("poissonConditioned", self.poissonConditioned)

@@ -45,6 +45,7 @@ class GammaExpansion(Scheme):
     terms: int = 10
 
     longSteps: ClassVar[bool] = True
+    _smooth = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", count("terms", self.terms, 0, MAX_TERMS))

@@ -31,6 +31,8 @@ class InverseGaussian(Scheme):
     Quantitative Finance 13.
     """
 
+    _smooth = False
+
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         return Stepper(_advance, per_step(**transition(p, h)), cost=4.0, slots=TRANSITION_SLOTS + 1, leading=2)
 

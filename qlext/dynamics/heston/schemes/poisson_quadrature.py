@@ -33,6 +33,8 @@ class PoissonQuadrature(ShortStepScheme):
     Operational Research 314.
     """
 
+    _smooth = False
+
     martingaleCorrection: bool = True
 
     def __post_init__(self) -> None:

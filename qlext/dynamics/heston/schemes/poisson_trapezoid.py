@@ -15,6 +15,8 @@ from qlext.sampling.tables import per_step
 class EndpointScheme(ShortStepScheme):
     """The exact next variance, with a weighted mean of a step's two ends for the integral."""
 
+    _smooth = False
+
     def _start_weight(self) -> float:
         raise NotImplementedError
 

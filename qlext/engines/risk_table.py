@@ -1,0 +1,66 @@
+"""Sensitivities as a table and as a chart."""
+
+import html
+import math
+from typing import Any
+
+from qlext.engines.results import Estimate
+from qlext.errors import Error
+from qlext.plotting import new_axes
+
+_HEADINGS = ("input", "sensitivity", "error")
+_MOST_DIGITS = 7  # Of a figure that has no error to round it by.
+_STANDARD_ERRORS = 2  # The length of a chart's error bars.
+
+
+class Sensitivities(dict[Any, Estimate]):
+    """The derivatives of a price: a mapping from the names of its inputs to :class:`Estimate`.
+
+    It prints as a table, in a notebook too, with each figure rounded to two digits of its error.
+    """
+
+    def __repr__(self) -> str:
+        rows = [_HEADINGS, *self._cells()]
+        names, values, errors = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return "\n".join(f"{name:{names}}  {value:>{values}}  {error:>{errors}}" for name, value, error in rows)
+
+    def _repr_html_(self) -> str:
+        head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
+        rows = [
+            f"<tr><th>{html.escape(name)}</th><td>{x}</td><td>{error}</td></tr>" for name, x, error in self._cells()
+        ]
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+
+    def _cells(self) -> list[tuple[str, str, str]]:
+        return [(str(name), *_rounded(estimate)) for name, estimate in self.items()]
+
+    def toDataFrame(self) -> Any:
+        """Return a ``pandas.DataFrame`` with a row for each input, and the columns ``value`` and ``errorEstimate``."""
+        try:
+            import pandas
+        except ImportError as cause:
+            raise Error("toDataFrame needs pandas: install it") from cause
+        return pandas.DataFrame(list(self.values()), index=list(self), columns=list(Estimate._fields))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw a bar for each figure, with two standard errors, and return the Matplotlib axes.
+
+        It needs the ``plot`` extra.
+        """
+        ax = new_axes() if ax is None else ax
+        errors = [_STANDARD_ERRORS * estimate.errorEstimate for estimate in self.values()]
+        ax.bar(range(len(self)), [estimate.value for estimate in self.values()], yerr=errors, capsize=3)
+        ax.set_xticks(range(len(self)), list(map(str, self)), rotation=45, ha="right", parse_math=False)
+        ax.axhline(0.0, color="black", linewidth=0.8)
+        ax.set_ylabel("derivative of the price")
+        return ax
+
+
+def _rounded(estimate: Estimate) -> tuple[str, str]:
+    value, error = estimate
+    if (last_place := max(error, abs(value) * 10.0 ** (2 - _MOST_DIGITS))) == 0:
+        return "0", "0"
+    decimals = max(1 - math.floor(math.log10(last_place)), 0)
+    if decimals > _MOST_DIGITS + 2:
+        return f"{value:.3e}", f"{error:.1e}"
+    return f"{value:,.{decimals}f}", f"{error:,.{decimals}f}"

@@ -1,0 +1,105 @@
+"""A simulation as it will be once the time dt has passed, with the spots and the variances where they are today.
+
+Only the wait for the contract's first date, at the time t1, gets shorter. So the contract keeps its own clock, and the
+model and the curves run slow until then: the contract's time u is the time
+
+    u - dt min(u / t1, 1)
+
+from the new today. Every step before t1 shrinks by the same factor, so each path moves smoothly with dt.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import TODAY, Market
+from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.montecarlo.simulation import Simulation
+from qlext.sampling.jit import Array
+
+
+def aged(simulation: Simulation, first_date: float, dt: float) -> Simulation:
+    """``dt`` may be negative, and is under ``first_date``."""
+    dynamics = _Slowed(simulation.dynamics.aged(dt), first_date, dt)
+    markets = tuple(_aged_market(market, first_date, dt) for market in simulation.markets)
+    return replace(simulation, dynamics=dynamics, markets=markets)
+
+
+def _aged_market(market: Market, first_date: float, dt: float) -> Market:
+    """The curves on the contract's clock, to first order in ``dt``. Each date keeps its forward rate."""
+    times = np.union1d(market.times, [min(first_date, market.times[-1])])
+    lasting = np.diff(market.times) > TODAY
+    starts, lengths = market.times[:-1][lasting], np.diff(market.times)[lasting]
+
+    def on_times(values: Array) -> Array:
+        return np.interp(times, market.times, values)
+
+    def moved(logs: Array) -> Array:
+        slopes = np.interp(times, starts, np.diff(logs)[lasting] / lengths)
+        return on_times(logs) + dt * (np.maximum(1 - times / first_date, 0.0) * slopes - slopes[0])
+
+    return replace(
+        market,
+        times=times,
+        log_discounts=moved(market.log_discounts),
+        log_dividends=moved(market.log_dividends),
+        rate_times=on_times(market.rate_times),
+        dividend_times=on_times(market.dividend_times),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Slowed(Dynamics):
+    """A model that is asked in the contract's times."""
+
+    model: Dynamics
+    first_date: float
+    dt: float
+
+    def __post_init__(self) -> None:
+        for name in ("scheme", "homogeneous", "continuous"):
+            object.__setattr__(self, name, getattr(self.model, name))
+
+    def _own(self, times: Array) -> Array:
+        return times - self.dt * np.minimum(times / self.first_date, 1.0)
+
+    def _own_time(self, time: float) -> float:
+        return float(self._own(np.array(time)))
+
+    @property
+    def assets(self) -> Sequence[Dynamics]:
+        return [replace(self, model=asset) for asset in self.model.assets]
+
+    def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
+        own = [replace(market, times=self._own(market.times)) for market in markets]
+        return self.model.path_generator(Grid(self._own(grid.times), grid.observed), own, needs)
+
+    def deviation(self, time: float) -> float:
+        return self.model.deviation(self._own_time(time))
+
+    @property
+    def volatility(self) -> float:
+        return self.model.volatility
+
+    def with_volatility(self, volatility: float) -> Dynamics:
+        return replace(self, model=self.model.with_volatility(volatility))
+
+    def log_moment(self, power: float, time: float, conditional: bool) -> float:
+        return self.model.log_moment(power, self._own_time(time), conditional)
+
+    def variance_slopes(self, times: Array) -> Array:
+        """The variance is by the unit of the contract's time."""
+        pace = np.where(times < self.first_date, 1 - self.dt / self.first_date, 1.0)
+        return pace * self.model.variance_slopes(self._own(times))
+
+    def affine_law(self, times: Array) -> AffineLaw | None:
+        return self.model.affine_law(self._own(times))
+
+    def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
+        return self.model.mean_squared_returns(self._own(times), drifts, simple)
+
+    def mean_quadratic_variation(self, times: Array) -> Array | None:
+        return self.model.mean_quadratic_variation(self._own(times))

@@ -1,0 +1,182 @@
+"""Finite differences of simulations that share their random numbers.
+
+With P the price, x an input and h its bump, a central difference takes two simulations. Many inputs need only one each:
+half of the samples take ``(P(x + h) - P(x)) / h`` and the others ``(P(x) - P(x - h)) / h``. Their mean is the central
+difference, with its bias of ``h**2 P''' / 6``, and all inputs share P(x).
+
+Glasserman (2004), "Monte Carlo Methods in Financial Engineering", section 7.1.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext.montecarlo.dynamics import Parameter
+from qlext.montecarlo.paths import Shocks
+from qlext.montecarlo.payoff import PathPricer
+from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.samplers import Source
+from qlext.montecarlo.simulation import Job, Simulation
+from qlext.sampling.draws import block_normals
+from qlext.sampling.jit import Array
+from qlext.sampling.philox import Stream, derive_key
+
+_MOST_STORED_STEPS = 2_000  # Past this, reading a tile's normals from memory is no faster than drawing them again.
+
+
+class Difference(NamedTuple):
+    """The sum of the prices of some simulations, each times its weight. With none it is zero."""
+
+    weights: Sequence[float] = ()
+    simulations: Sequence[Simulation] = ()
+
+
+#: Differences whose mean is the derivative. Each is taken on an equal share of the samples.
+Derivative = Sequence[Difference]
+ZERO: Derivative = (Difference(),)
+
+
+def weights_for(offsets: Sequence[float], order: int) -> list[float]:
+    """The weights of the values at ``offsets`` in a derivative, at zero, of the polynomial through them."""
+    unit = max(map(abs, offsets))
+    coefficients = np.linalg.inv(np.vander(np.divide(offsets, unit), increasing=True))
+    return (math.factorial(order) / unit**order * coefficients[order]).tolist()
+
+
+def slope(base: Simulation, moved: Callable[[float], Simulation], x: Parameter, share: float) -> Derivative:
+    """The derivative by ``x``, which is bumped by a share of its scale. ``moved`` takes the change in it."""
+    offsets = offsets_within(x, share * x.scale)
+    if len(offsets) == 2:
+        return [Difference((-1 / h, 1 / h), (base, moved(h))) for h in offsets]
+    return [Difference(weights_for(offsets, 1), [moved(h) if h else base for h in offsets])]
+
+
+def offsets_within(x: Parameter, bump: float) -> tuple[float, ...]:
+    """Those of a central difference; or, beside a bound of ``x``, of a one-sided one of the same order."""
+    below, above = x.value - x.low, x.high - x.value
+    bump = min(bump, max(below, above) / 2.5)
+    if bump < min(below, above):
+        return bump, -bump
+    return (0.0, bump, 2 * bump) if above > below else (0.0, -bump, -2 * bump)
+
+
+def estimate(
+    derivatives: Sequence[Derivative], samples: int, workers: Workers, combines_controls: bool = True
+) -> tuple[Array, Array]:
+    """Their values and standard errors, each from so many samples."""
+    values, errors = round_by_round(derivatives, samples, workers, combines_controls)
+    return values.mean(axis=0), np.sqrt((errors**2).sum(axis=0)) / len(errors)
+
+
+def round_by_round(
+    derivatives: Sequence[Derivative], samples: int, workers: Workers, combines_controls: bool = True
+) -> tuple[Array, Array]:
+    """The same with a row for each round, in which every derivative has one difference. Rounds are independent."""
+    rounds = max(map(len, derivatives), default=1)
+    values, errors = np.zeros((2, rounds, len(derivatives)))
+    count, live = max(-(-samples // rounds), 2), [k for k, each in enumerate(derivatives) if each[0].simulations]
+    for index in range(rounds if live else 0):
+        job = _job([derivatives[k][index % len(derivatives[k])] for k in live], index, combines_controls)
+        run = Run(job, _as_round(workers, index, rounds), count)
+        values[index, live], errors[index, live] = np.array([(e.values[0], e.errors[0]) for e in run.estimates]).T
+    return values, errors
+
+
+def _as_round(workers: Workers, index: int, rounds: int) -> Workers:
+    return replace(workers, report=lambda done, total: workers.report(index * total + done, rounds * total))
+
+
+def _job(differences: Sequence[Difference], index: int, combines_controls: bool) -> Job:
+    simulations = list(dict.fromkeys(simulation for each in differences for simulation in each.simulations))
+    first = simulations[0]
+    simulations.sort(key=lambda each: not _same_paths(first, each))
+    weights = np.zeros((len(differences), len(simulations)))
+    for row, each in zip(weights, differences, strict=True):
+        np.add.at(row, [simulations.index(simulation) for simulation in each.simulations], each.weights)
+    seed = simulations[0].estimator.seed
+    seed = derive_key(seed, Stream.ROUND, index) if index else seed
+    return _BumpedJob(simulations, weights.tolist(), combines_controls, seed)
+
+
+def _same_paths(a: Simulation, b: Simulation) -> bool:
+    """Whether their paths of ``log(S / F)`` are the same, because they differ in nothing that those depend on."""
+    if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and a.payoffs is b.payoffs):
+        return a is b
+    pairs = zip(a.markets, b.markets, strict=True)
+    return all(m.log_discounts is n.log_discounts and m.log_dividends is n.log_dividends for m, n in pairs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Together(Simulation):
+    """Simulations with the same paths, which are generated once and shown to the pricers of them all."""
+
+    members: tuple[Simulation, ...] = ()
+
+    @cached_property
+    def pricers(self) -> list[PathPricer]:
+        return [pricer for member in self.members for pricer in member.pricers]
+
+
+@dataclass(frozen=True, eq=False)
+class _BumpedJob(Job):
+    """Simulations of one payoff on the same drivers. Those with the first one's paths come first."""
+
+    seed: int = 0
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _source(self) -> Source:
+        first = self.simulations[0]
+        return first.estimator.sampler.source(self.seed, first.generator)
+
+    @cached_property
+    def _passes(self) -> list[Simulation]:
+        first = self.simulations[0]
+        members = tuple(each for each in self.simulations if _same_paths(first, each))
+        together = _Together(first.dynamics, first.grid, first.markets, first.payoffs, first.estimator, members)
+        return [together, *self.simulations[len(members) :]]
+
+    @cached_property
+    def _stored_steps(self) -> list[int]:
+        """For each driver, the steps whose pseudorandom normals are drawn once for all the passes."""
+        steps = [len(driver.steps) for driver in self.simulations[0].generator.drivers]
+        worthwhile = len(self._passes) > 1 and not self._source.replicated and sum(steps) <= _MOST_STORED_STEPS
+        return steps if worthwhile else []
+
+    @property
+    def replicated(self) -> bool:
+        return self._source.replicated
+
+    @property
+    def cost(self) -> float:
+        return self._source.cost + sum(each.cost for each in self._passes)
+
+    @property
+    def cost_of_a_pass(self) -> float:
+        return self.cost / len(self.simulations)
+
+    @property
+    def stored(self) -> int:
+        return self._source.stored + sum(self._stored_steps) + max(each.stored for each in self._passes)
+
+    def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
+        shocks, width = self._shocks(first, size), self.simulations[0].payoffs[0].width
+        with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
+            parts = [part for each in self._passes for part in each.samples(shocks, size)]
+            return [(self._combine(weights, parts, width), width) for weights in self.weights]
+
+    def _shocks(self, first: int, size: int) -> Shocks:
+        shocks = self._source.shocks(first, size)
+        drivers = list(shocks.drivers)
+        for index, steps in enumerate(self._stored_steps):
+            table = np.empty((steps, 1, size))
+            for step in range(steps):
+                block_normals(drivers[index], step, 0, table[step, 0])
+            drivers[index] = drivers[index]._replace(table=table)
+        return shocks._replace(drivers=tuple(drivers))
