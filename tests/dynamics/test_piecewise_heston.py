@@ -4,19 +4,18 @@ import QuantLib as ql
 import reference
 from markets import (
     BREAKS,
-    PIECES,
-    piecewise,
     CALL,
     EQUITY,
+    PIECES,
     PUT,
     TODAY,
     assert_agree,
     assert_close,
     assert_mean,
     european,
-    flat,
     heston,
     npv,
+    piecewise,
     plain,
     random_cases,
     run,
@@ -24,6 +23,7 @@ from markets import (
 )
 
 import qlext
+
 
 def formula(model):
     return ql.AnalyticPTDHestonEngine(model, 1e-9, 1_000_000)

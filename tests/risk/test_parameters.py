@@ -45,7 +45,7 @@ def assert_all_close(found, expected, bias, max_error):
     [
         {"requiredSamples": 2**15},
         {"requiredTolerance": 0.005},
-        {"requiredSamples": 2**15, "scheme": qlext.BroadieKaya()},
+        {"requiredSamples": 2**15, "timeSteps": 1},
         {"requiredSamples": 2**16, "traits": "pr", "timeSteps": 32, "antitheticVariate": True},
     ],
 )
@@ -98,15 +98,19 @@ def test_a_parameter_on_its_bound_is_bumped_inwards(name, value):
         for h in (1e-3, 2e-3, 3e-3)
     ]
     expected = np.polyfit([1e-3, 2e-3, 3e-3], prices, 2)[1]
-    run(option, process(inputs), requiredSamples=2**15)
+    run(option, process(inputs), requiredSamples=2**16)
     assert_close(qlext.sensitivities(option, name)[name], expected, 0.01 * abs(expected), 0.05 * abs(expected))
 
 
 def test_a_barrier_against_finite_differences():
     option = ql.BarrierOption(ql.Barrier.DownOut, 85, 0, plain(PUT, 110), european())
-    expected = bumped(lambda x: npv(option, ql.FdHestonBarrierEngine(ql.HestonModel(process(x)), 40, 150, 40)), INPUTS, 0.02)
+    expected = bumped(
+        lambda x: npv(option, ql.FdHestonBarrierEngine(ql.HestonModel(process(x)), 40, 150, 40)), INPUTS, 0.02
+    )
     run(option, heston(), requiredSamples=2**16, timeSteps=64)
-    assert_all_close(qlext.sensitivities(option), expected, bias=0.03, max_error=0.1)
+    for name, found in qlext.sensitivities(option).items():
+        size = option.NPV() / abs(INPUTS[name])  # That of a figure whose elasticity is one.
+        assert_close(found, expected[name], bias=0.01 * size, max_error=0.03 * size)
 
 
 def test_a_variance_swap_in_closed_form_and_by_simulation():

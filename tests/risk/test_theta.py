@@ -52,7 +52,9 @@ def assert_theta(instrument, expected, bias=0.005, max_error=0.02):
             ql.AnalyticContinuousFloatingLookbackEngine,
         ),
         (
-            lambda: ql.DiscreteAveragingAsianOption(ql.Average.Geometric, [TODAY + 9, TODAY + 365], plain(), european()),
+            lambda: ql.DiscreteAveragingAsianOption(
+                ql.Average.Geometric, [TODAY + 9, TODAY + 365], plain(), european()
+            ),
             ql.AnalyticDiscreteGeometricAveragePriceAsianEngine,
         ),
         (lambda: ql.ForwardVanillaOption(1.0, TODAY + 99, plain(), european()), ql.ForwardEuropeanEngine),
@@ -88,7 +90,9 @@ def test_each_date_keeps_its_forward_rate():
 
     option = ql.BarrierOption(ql.Barrier.DownOut, 90, 2, plain(), european())
     expected = by_days(
-        lambda days: npv(option, ql.FdBlackScholesBarrierEngine(black_scholes(heston(FLAT, curve(days)), 0.2), 730, 400))
+        lambda days: npv(
+            option, ql.FdBlackScholesBarrierEngine(black_scholes(heston(FLAT, curve(days)), 0.2), 730, 400)
+        )
     )
     run(option, heston(FLAT, curve(0)), requiredSamples=2**16, timeSteps=48)
     assert_theta(option, expected, bias=0.01, max_error=0.04)

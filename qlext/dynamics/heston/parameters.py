@@ -13,7 +13,7 @@ from qlext.sampling.jit import Array
 #: Schemes divide by sigma. Below this, rounding would matter more than sigma does, so it is simulated as this.
 SMALLEST_SIGMA = 1e-8
 _QUADRATURE_NODES = np.linspace(0.0, 1.0, 33)  # The moments only judge how heavy the tail is.
-_LEAST_RHO_SCALE = 0.2  # The spot's own noise, and with it the scale of rho, vanishes as rho nears 1 or -1.
+_LEAST_RHO_SCALE = 0.5  # The price bends more as rho nears 1 or -1, but there a small bump is the noisiest.
 # The density's sharpest feature is so many times the rate at which the transform decays, and no narrower than this
 # share of the deviation. The first gives a difference the same bias, 0.3%, as it has under a normal law.
 _WIDTH_BY_DECAY, _SHARPEST = 0.6, 0.08
