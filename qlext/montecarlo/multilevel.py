@@ -33,7 +33,8 @@ from qlext.sampling.philox import Stream, derive_key
 #: The first samples of level 0 and of a later one: 256 and 64 points for each of Sobol's replicates.
 FIRST_SAMPLES, FIRST_COUPLED_SAMPLES = 2**13, 2**11
 #: The standard errors that are added to a measured difference, for a bound on the bias.
-BIAS_MARGIN = 1.5
+BIAS_MARGIN = 1.0
+_PROOF = 2.0  # The standard errors by which a difference must stand out to prove a bias.
 _BIAS_SHARE = 0.5  # Of the tolerance.
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
@@ -80,24 +81,27 @@ def _weights(spreads: Sequence[_Spread], given: Sequence[Array] | None = None) -
 class _Level:
     """A level's run, and its F and D with their errors. On level 0 both are the price."""
 
-    def __init__(self, job: Job, samples: int, workers: Workers, rare: RareOutcomes) -> None:
-        self.run, self._rare = Run(job, workers, samples), rare
-        self.cost, self.rate = job.cost, convergence_rate(job)
-        self._read()
+    def __init__(self, job: Job, samples: int, workers: Workers) -> None:
+        self.run, self.cost, self.rate = Run(job, workers, samples), job.cost, convergence_rate(job)
 
-    def extend(self, samples: int) -> None:
-        self.run.extend(samples)
-        self._read()
+    @property
+    def samples(self) -> int:
+        return self.run.samples
 
-    def _read(self) -> None:
-        run, payoffs = self.run, len(self.run.job.simulations[0].payoffs)
-        self.samples, unseen = run.samples, self._rare.unseen(run.estimates[:payoffs], run.samples)
-        width = len(unseen)
-        self.fine, self.difference = run.values[:width], run.values[-width:]
-        residuals = np.vstack([each.residuals for each in run.estimates])
+    def read(self, coarsest: "_Level", rare: RareOutcomes) -> None:
+        """Estimate with the slopes of level 0. A control has a bias of its own, so the sum telescopes only if every
+        level takes the same multiple of it."""
+        run, estimates = self.run, coarsest.run.estimates
+        if self is not coarsest:
+            pairs = zip(run.statistics, 2 * estimates, strict=True)
+            estimates = [summary.estimate_with(each.slopes, run.job.replicated) for summary, each in pairs]
+        unseen = rare.unseen(estimates[: len(coarsest.run.estimates)], run.samples)
+        width, (values, errors) = len(unseen), np.hstack([(each.values, each.errors) for each in estimates])
+        self.fine, self.difference = values[:width], values[-width:]
+        residuals = np.vstack([each.residuals for each in estimates])
         residuals /= np.sqrt((residuals**2).sum(axis=1, keepdims=True)) + 1e-300
         correlation = (residuals[:width] * residuals[-width:]).sum(axis=1)
-        errors = np.array([run.errors[:width], run.errors[-width:]])
+        errors = np.array([errors[:width], errors[-width:]])
         covariance = correlation * errors.prod(axis=0)
         #: From the samples alone; with one unseen outcome, to report; and with the full allowance for them.
         self.plain = _Spread(*errors**2, covariance)  # type: ignore[call-arg]
@@ -123,7 +127,8 @@ class MultilevelEstimator:
         self._rare, job = RareOutcomes(coarsest), Job([coarsest])
         self._prices, self._owners = coarsest.price_rows()
         samples = min(rounded_samples(job, max(target.samples or 0, FIRST_SAMPLES)), target.most_samples)
-        self._levels = [_Level(job, samples, workers, self._rare)]
+        self._levels = [level := _Level(job, samples, workers)]
+        level.read(level, self._rare)
         if refinement.finest > 0:
             self._add_level()
 
@@ -187,7 +192,8 @@ class MultilevelEstimator:
         return sum(count * level.cost for count, level in zip(counts, self._levels, strict=True))
 
     def _work_of_another_level(self, plan: Sequence[float]) -> float:
-        return 2 * plan[-1] * self._levels[-1].cost
+        """Where the levels are poorly coupled, it takes all the samples again on twice the steps."""
+        return max(2 * plan[-1] * self._levels[-1].cost, self._work(plan))
 
     def _plan(self) -> list[float]:
         """The samples of each level that bring the worst price within the tolerance for the least work.
@@ -215,13 +221,14 @@ class MultilevelEstimator:
         if samples > level.samples:
             wanted = samples * _HELD_BACK if level.run.job.replicated else samples
             wanted = min(max(wanted, level.samples + 1), _LARGEST_GROWTH * level.samples)
-            level.extend(min(rounded_samples(level.run.job, wanted), self._target.most_samples))
+            level.run.extend(min(rounded_samples(level.run.job, wanted), self._target.most_samples))
+            for each in self._levels if level is self._levels[0] else [level]:
+                each.read(self._levels[0], self._rare)
 
     def _add_level(self) -> None:
         job = coupled_job(self._simulation, len(self._levels), self._seed)
-        self._levels.append(
-            _Level(job, min(FIRST_COUPLED_SAMPLES, self._target.most_samples), self._workers, self._rare)
-        )
+        self._levels.append(_Level(job, min(FIRST_COUPLED_SAMPLES, self._target.most_samples), self._workers))
+        self._levels[-1].read(self._levels[0], self._rare)
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
         """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
@@ -235,7 +242,7 @@ class MultilevelEstimator:
         """The least and the most that the bias can be. The sharpest level gives the most, unless another belies it."""
         if not (estimates := self._bias_estimates()):
             return np.zeros(len(self._owners)), np.zeros(len(self._owners))
-        least = np.max([np.maximum(bias - BIAS_MARGIN * error, 0.0) for _, bias, error in estimates[:2]], axis=0)
+        least = np.max([np.maximum(bias - _PROOF * error, 0.0) for _, bias, error in estimates[:2]], axis=0)
         return least, np.maximum(np.min([bias + BIAS_MARGIN * error for _, bias, error in estimates], axis=0), least)
 
     def _lower_bias(self, plan: Sequence[float]) -> None:

@@ -46,7 +46,7 @@ class Run:
     def __init__(self, job: Job, workers: Workers, samples: int) -> None:
         self.job, self._workers = job, workers
         self.samples = 0
-        self._statistics: list[Statistics] = []
+        self.statistics: list[Statistics] = []
         self.extend(samples)
 
     def extend(self, samples: int) -> None:
@@ -64,9 +64,9 @@ class Run:
             ahead = _REMOTE_TASKS_AHEAD if remote else 4 * workers.threads
             with closing(in_order(workers.executor or threads, summarise, tasks, ahead)) as results:
                 new = _merge_all(self._reported(_explained(results) if remote else results, samples))
-        self._statistics = _merge(self._statistics, new) if self.samples else new
+        self.statistics = _merge(self.statistics, new) if self.samples else new
         self.samples = samples
-        self.estimates = [each.estimate(job.replicated) for each in self._statistics]
+        self.estimates = [each.estimate(job.replicated) for each in self.statistics]
         self.values, self.errors = np.hstack([(each.values, each.errors) for each in self.estimates])
 
     def _reported(self, results: Iterable[list[Statistics]], total: int) -> Iterator[list[Statistics]]:

@@ -10,7 +10,9 @@ from qlext.sampling.jit import Array, kernel, lanes
 from qlext.sampling.sobol import REPLICATES
 
 OVERFLOW = "the simulation overflowed; the parameters are too extreme for this scheme and these steps"
-_FEWEST_FOR_CONTROLS = 8 * REPLICATES
+_ROUNDING = 1e-16  # Where the controls explain everything, this share of the variance is what a subtraction leaves.
+_COLLINEAR = 1e-10  # A combination of standardised controls with less variance than this says nothing new.
+_FEWEST_FOR_CONTROLS = 8 * REPLICATES  # With fewer samples, the bias from fitting the slopes would show.
 _SMALLEST_CONTROL = 1e-9  # A control that varies less is rounding noise.
 _BIASED_CONTROLS = 1.0  # The leverage past which their means are plainly not zero: some five standard errors.
 
@@ -72,16 +74,31 @@ class Statistics(NamedTuple):
         usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
         slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)
         deviations = errors * np.sqrt(self.paths)
-        counts = self.paths // REPLICATES + (np.arange(REPLICATES) < self.paths % REPLICATES)
-        centred = (self.sums - counts * means[:, None]) / np.maximum(counts, 1)
         if replicated and self.paths > REPLICATES:
-            own_slopes, errors, leverage = _regress(_products(centred, width), REPLICATES, means[width:], usable)
-            if leverage <= _BIASED_CONTROLS:
-                slopes = own_slopes
-            else:  # A scheme's bias in a control would be multiplied by the error of slopes from so few replicates.
-                errors = (centred[:width] - slopes @ centred[width:]).std(axis=1, ddof=1) / np.sqrt(REPLICATES)
-        residuals = centred[:width] - slopes @ centred[width:]
+            own_slopes, errors, leverage = _regress(_products(self._centred, width), REPLICATES, means[width:], usable)
+            if leverage > _BIASED_CONTROLS:  # That bias would be multiplied by the error of so few replicates' slopes.
+                return self.estimate_with(slopes, replicated)
+            slopes = own_slopes
+        return self.estimate_with(slopes, replicated)._replace(errors=errors, deviations=deviations)
+
+    def estimate_with(self, slopes: Array, replicated: bool) -> Estimates:
+        """The same with given slopes on the first controls, and none on any others."""
+        width, means, centred, controls = self.width, self.means, self._centred, self.products.shape[1] - 1
+        if slopes.shape[1] != controls:
+            slopes = np.pad(slopes, ((0, 0), (0, controls)))[:, :controls]
+        explained = ((2 * self.products[:width, 1:] - slopes @ self.products[width:, 1:]) * slopes).sum(axis=1)
+        squares = np.maximum(self.products[:width, 0] - explained, _ROUNDING * self.products[:width, 0])
+        deviations, residuals = np.sqrt(squares / max(self.paths - 1, 1)), centred[:width] - slopes @ centred[width:]
+        errors = deviations / np.sqrt(self.paths)
+        if replicated and self.paths > REPLICATES:
+            errors = np.sqrt((residuals**2).sum(axis=1) / (REPLICATES * (REPLICATES - 1)))
         return Estimates(means[:width] - slopes @ means[width:], errors, slopes, deviations, residuals)
+
+    @property
+    def _centred(self) -> Array:
+        """Each replicate's mean, less the mean of all."""
+        counts = self.paths // REPLICATES + (np.arange(REPLICATES) < self.paths % REPLICATES)
+        return (self.sums - counts * self.means[:, None]) / np.maximum(counts, 1)
 
 
 def _products(centred: Array, width: int) -> Array:
@@ -96,11 +113,10 @@ def _regress(products: Array, count: int, offsets: Array, usable: NDArray[np.boo
         gram, cross = products[width:, 1:], products[:width, 1:]
         scale = usable / np.sqrt(np.maximum(np.diag(gram), 1e-300))
         sizes, axes = np.linalg.eigh(scale[:, None] * gram * scale)
-        kept = sizes > 1e-10
+        kept = sizes > _COLLINEAR
         root = scale[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
         slopes, leverage, rank = cross @ root @ root.T, float(np.sum((offsets @ root) ** 2)), int(kept.sum())
-        # Where the controls explain everything, what is left is the rounding of this difference.
-        residual = np.maximum(residual - np.sum((cross @ root) ** 2, axis=1), 1e-16 * residual)
+        residual = np.maximum(residual - np.sum((cross @ root) ** 2, axis=1), _ROUNDING * residual)
     return slopes, np.sqrt(residual / max(count - 1 - rank, 1) * (1 / count + leverage)), leverage
 
 

@@ -2,21 +2,32 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.paths import Pieces, Segment
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.bridge import IMAGES, LONGEST_STEP, NO_JUMPS, reflections, skews, touch_probability
+from qlext.payoffs.bridge import NO_JUMPS
+from qlext.payoffs.claims import Claim
+from qlext.payoffs.corridor import corridor, survival_of_jumps, survive
+from qlext.payoffs.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
-from qlext.sampling.maths import exp, larger, smaller
-from qlext.sampling.tables import per_step
+from qlext.sampling.maths import exp
 
-_ALIVE, _REBATE, _STOPPED, _LOG_SPOT = range(4)
-_NEGLIGIBLE_IMAGES = 10.0  # Past this many variances, the first pair of reflections adds under 1e-8.
+# The rows of a state: the probability of no hit, what the hits brought, and the spot at expiry and at the hit.
+_ALIVE, _AT_HITS, _LOG_SPOT, _STOPPED = range(4)
+
+
+class _Hedge(NamedTuple):
+    #: It follows the contract until a barrier is hit.
+    claim: Claim
+    #: For a knock-in, it follows the option from then on.
+    vanilla: Claim | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,14 @@ class Barrier(Payoff):
     rebate: float
     #: The times of discrete monitoring; None if it is continuous.
     monitoring: Array | None = None
+    hedge: _Hedge | None = None
+
+    @property
+    def levels(self) -> list[Level]:
+        """The finite ones, the lower first."""
+        return [
+            Level(math.log(level), side) for level, side in ((self.low, -1.0), (self.high, 1.0)) if 0 < level < math.inf
+        ]
 
     @property
     def monitors(self) -> bool:
@@ -51,7 +70,32 @@ class Barrier(Payoff):
     def spot_range(self) -> tuple[float, float]:
         return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range()
 
+    def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
+        market = markets[0]
+        if not (
+            controlled
+            and self.monitors
+            and self.low < market.spot < self.high
+            and can_hedge(dynamics, market, self.expiry)
+        ):
+            return self
+        fit = HedgeFit(dynamics, market, self.expiry, math.log(market.spot), self.levels)
+        nothing = np.zeros(fit.window.terms, complex)
+        if self.knock_in:
+            vanilla = Claim.like(self.payoff, fit.window)
+            at_hits = (fit.terms * vanilla.coefficients).sum(axis=1).real
+            return replace(
+                self, hedge=_Hedge(fit.claim(np.full(len(fit.live), self.rebate), nothing, at_hits), vanilla)
+            )
+        payoff, linear = fit.window.bounded_part(self.payoff)
+        if self.high < math.inf:
+            payoff, linear = self.payoff(np.exp(np.minimum(fit.window.points, math.log(self.high)))), nothing
+        rebates = self.rebate * market.discount(fit.times) / market.discount(self.expiry)
+        return replace(self, hedge=_Hedge(fit.claim(payoff, linear, rebates), None))
+
     def pricer(self, context: Context) -> PathPricer:
+        if self.hedge is not None and context.nodes([self.expiry])[0] >= FEWEST_STEPS:
+            return _HedgedPricer(self, self.hedge, context)
         return _Pricer(self, context)
 
 
@@ -71,14 +115,7 @@ class _Pricer(PathPricer):
             discounts[1:] = np.sqrt(discounts[1:] * discounts[:-1])
         else:
             watched = np.isin(context.times, terms.monitoring)
-        low = math.log(terms.low) if terms.low > 0 else -math.inf
-        self._levels = per_step(
-            watched=watched,
-            low=low - log_forwards,
-            high=math.log(terms.high) - log_forwards,
-            discount=discounts,
-            skew=skews(context),
-        )
+        self._levels = corridor(context, terms.low, terms.high, watched=watched, discount=discounts)
         self._unbounded = terms.payoff.unbounded and (terms.knock_in or terms.high == math.inf)
         if self._unbounded and not context.parity:
             self.exposure = terms.expiry
@@ -86,10 +123,7 @@ class _Pricer(PathPricer):
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
         levels = self._levels[segment.first : segment.span.stop]
-        jumped = NO_JUMPS
-        if segment.pieces is not None and self._terms.monitors:
-            jumped = np.full(segment.log_spot.shape, -1.0)
-            _survive_pieces(levels, segment.pieces, jumped)
+        jumped = survival_of_jumps(levels, segment) if self._terms.monitors else NO_JUMPS
         _watch(levels, self._terms.monitors, segment.log_spot, segment.quadratic_variation, jumped, state)
         for _, row in segment.rows_at(self._expiry):
             state[_LOG_SPOT] = segment.log_spot[row]
@@ -98,7 +132,7 @@ class _Pricer(PathPricer):
         state = super().start(size)
         terms, spot = self._terms, self._context.market.spot
         if spot in (terms.low, terms.high) and (terms.monitors or terms.fixings[0] == 0):
-            state[_STOPPED], state[_REBATE] = 1.0, self._context.market.discount(0.0)
+            state[_STOPPED], state[_AT_HITS] = 1.0, self._context.market.discount(0.0)
         else:
             state[_ALIVE] = 1.0
         return state
@@ -110,31 +144,78 @@ class _Pricer(PathPricer):
         if terms.knock_in:
             value, hedge = (1.0 - alive) * option + alive * terms.rebate, growth - stopped
         else:
-            value, hedge = alive * option + state[_REBATE] * (terms.rebate / self._discount), stopped - 1.0
+            value, hedge = alive * option + state[_AT_HITS] * (terms.rebate / self._discount), stopped - 1.0
         if self._context.parity and self._unbounded:
             value -= terms.payoff.units * self._forward * hedge
         controls = [stopped - 1.0, growth - 1.0] if self._context.spot_controls else []
         return np.array([self._discount * value, *controls])
 
 
+class _HedgedPricer(PathPricer):
+    """It samples the errors of the static hedge: at expiry, and when a barrier is hit. They are bounded."""
+
+    rows = 3
+    cost_by_node, cost_by_path = 1.5, 5.0
+
+    def __init__(self, terms: Barrier, hedge: _Hedge, context: Context) -> None:
+        market, self._terms, self._hedge = context.market, terms, hedge
+        self._expiry = context.nodes([terms.expiry])
+        nodes = context.times[: self._expiry[0] + 1]
+        self._log_forward, self._discount = market.log_forward(terms.expiry), market.discount(terms.expiry)
+        self._levels = corridor(context, terms.low, terms.high)[: len(nodes)]
+        values = LevelValues(hedge.claim.window, context.dynamics, market, nodes)
+        self._known = values.today(hedge.claim, math.log(market.spot))
+        # What a hit brings, less the hedge that it ends.
+        brought, rebates = (
+            -hedge.claim.coefficients,
+            terms.rebate * market.discount(values.times[1:-1]) / self._discount,
+        )
+        if hedge.vanilla is not None:
+            brought, rebates = brought + hedge.vanilla.coefficients, 0.0 * rebates
+        self._errors = np.array([values.polynomials(brought, each.log_level, rebates) for each in terms.levels])
+
+    def start(self, size: int) -> Array:
+        state = super().start(size)
+        state[_ALIVE] = 1.0
+        return state
+
+    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
+        (segment,) = segments
+        nodes = slice(segment.first, segment.span.stop)
+        paths = segment.log_spot, segment.quadratic_variation, segment.variance
+        _watch_hedge(self._levels[nodes], self._errors, segment.first, *paths, state)
+        for _, row in segment.rows_at(self._expiry):
+            state[_LOG_SPOT] = segment.log_spot[row]
+
+    def finish(self, state: Array) -> Array:
+        terms, hedge, alive, log_spots = self._terms, self._hedge, state[_ALIVE], state[_LOG_SPOT] + self._log_forward
+        option = terms.payoff(np.exp(log_spots))
+        if hedge.vanilla is None:
+            at_expiry = alive * (option - hedge.claim(log_spots))
+        else:
+            at_expiry = alive * (terms.rebate - hedge.claim(log_spots))
+            at_expiry += (1.0 - alive) * (option - hedge.vanilla(log_spots))
+        return self._discount * (self._known + state[_AT_HITS] + at_expiry)[None]
+
+
 @kernel
 def _watch(levels: Any, continuous: bool, log_spot: Array, variation: Array, jumped: Array, state: Array) -> None:
-    """Carry the state over a segment. ``jumped`` has the survival of steps with jumps, and is negative elsewhere."""
-    survival, variance, hit = lanes(), lanes(), lanes()
+    survival, variance, upper, hit = lanes(), lanes(), lanes(), lanes()
     for column in range(0, state.shape[1], TILE):
-        alive, rebate, stopped = state[_ALIVE, column:], state[_REBATE, column:], state[_STOPPED, column:]
+        alive, rebate, stopped = state[_ALIVE, column:], state[_AT_HITS, column:], state[_STOPPED, column:]
         for k in range(1, len(levels)):
             if levels[k].watched == 0.0:
                 continue
             low, high, discount = levels[k].low, levels[k].high, levels[k].discount
             before, after = log_spot[k - 1, column:], log_spot[k, column:]
-            for i in range(TILE):
-                survival[i] = select((after[i] > low) & (after[i] < high), 1.0, 0.0)
             if continuous:
                 earlier, later = variation[k - 1, column:], variation[k, column:]
                 for i in range(TILE):
                     variance[i] = later[i] - earlier[i]
-                _bridge(levels[k - 1], levels[k], before, after, variance, survival)
+                survive(levels[k - 1], levels[k], before, after, variance, survival, upper)
+            else:
+                for i in range(TILE):
+                    survival[i] = select((after[i] > low) & (after[i] < high), 1.0, 0.0)
             if len(jumped):
                 given = jumped[k, column:]
                 for i in range(TILE):
@@ -148,43 +229,28 @@ def _watch(levels: Any, continuous: bool, log_spot: Array, variation: Array, jum
 
 
 @kernel
-def _bridge(start: Any, end: Any, before: Array, after: Array, variance: Array, survival: Array) -> None:
-    """Take from ``survival`` the probability of touching a barrier within the step."""
-    skew, width = end.skew, end.high - end.low
-    for first, last in ((start.low, end.low), (start.high, end.high)):
-        if math.isfinite(last):
+def _watch_hedge(
+    levels: Any, errors: Array, first: int, log_spot: Array, variation: Array, variances: Array, state: Array
+) -> None:
+    """``errors`` has the polynomials of the hedge's error at each finite level, the lower first."""
+    survival, variance, upper, distances, error, share = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    for column in range(0, state.shape[1], TILE):
+        alive, total = state[_ALIVE, column:], state[_AT_HITS, column:]
+        for k in range(1, len(levels)):
+            start, end = levels[k - 1], levels[k]
+            before, after = log_spot[k - 1, column:], log_spot[k, column:]
+            earlier, later = variation[k - 1, column:], variation[k, column:]
             for i in range(TILE):
-                survival[i] -= touch_probability(first - before[i], last - after[i], variance[i], skew)
-    both = 0
-    if math.isfinite(width):
-        for i in range(TILE):
-            both += width * (width - abs(after[i] - before[i])) < _NEGLIGIBLE_IMAGES * variance[i]
-    for image in range(1, IMAGES + 1 if both > 0 else 0):
-        first, last = start.low, end.low
-        for i in range(TILE):
-            a, b = smaller(larger(before[i] - first, 0.0), width), smaller(larger(after[i] - last, 0.0), width)
-            inside = (b > 0.0) & (b < width) & (variance[i] < LONGEST_STEP * width * width)
-            survival[i] = select(inside, survival[i] + reflections(a, b, width, variance[i], image), -1.0)
-    for i in range(TILE):
-        survival[i] = smaller(larger(survival[i], 0.0), 1.0)
-
-
-@kernel
-def _survive_pieces(levels: Any, pieces: Pieces, out: Array) -> None:
-    """Put in ``out`` the probability that all the pieces of a step survive. A jump past a barrier hits it."""
-    for j in range(len(pieces.rows)):
-        row, path, variance = pieces.rows[j], pieces.paths[j], pieces.variances[j]
-        start, end = levels[row - 1], levels[row]
-        width, skew = end.high - end.low, end.skew * (pieces.shares[1, j] - pieces.shares[0, j])
-        # Measure the spot against the barriers as they stand at the end of the step.
-        drift = end.low - start.low if math.isfinite(end.low) else end.high - start.high
-        a = pieces.log_spots[0, j] + drift * (1.0 - pieces.shares[0, j])
-        b = pieces.log_spots[1, j] + drift * (1.0 - pieces.shares[1, j])
-        survival = 0.0
-        if end.low < min(a, b) and max(a, b) < end.high and variance < LONGEST_STEP * width * width:
-            survival = 1.0
-            for level in (end.low, end.high):
-                survival -= touch_probability(level - a, level - b, variance, skew) if math.isfinite(level) else 0.0
-            for image in range(1, IMAGES + 1 if math.isfinite(width) else 0):
-                survival += reflections(a - end.low, b - end.low, width, variance, image)
-        out[row, path] = abs(out[row, path]) * min(max(survival, 0.0), 1.0)
+                variance[i] = later[i] - earlier[i]
+            survive(start, end, before, after, variance, survival, upper)
+            for side in range(len(errors)):
+                is_low = side == 0 and math.isfinite(end.low)
+                level = 0.5 * (start.low + end.low if is_low else start.high + end.high)
+                for i in range(TILE):
+                    distances[i] = level - 0.5 * (before[i] + after[i])
+                    share[i] = select(len(errors) == 1, 1.0, select(is_low, 1.0 - upper[i], upper[i]))
+                on_level(errors[side, first + k], variances[k - 1, column:], variances[k, column:], distances, error)
+                for i in range(TILE):
+                    total[i] += alive[i] * (1.0 - survival[i]) * share[i] * error[i]
+            for i in range(TILE):
+                alive[i] *= survival[i]

@@ -23,9 +23,9 @@ from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes, lanewise, p
 from qlext.sampling.maths import exp
 
 _TAIL_EXPONENT = 12.0  # The variance passes its bounds with a probability of at most exp(-12).
-_HALF_WIDTHS = (10.0, 40.0)  # The least and the most, in standard deviations of the log of the spot.
+_HALF_WIDTHS = (8.0, 40.0)  # The least and the most, in standard deviations of the log of the spot.
 _SAMPLES_A_TERM = 8  # A payoff is sampled so finely that aliasing is far under the error of the truncation.
-_FILTER_STRENGTH, _FILTER_ORDER = 10.0, 4  # The series is tapered to exp(-10), so that a jump rings only near itself.
+_FILTER_STRENGTH, _FILTER_ORDER = 6.0, 6  # The series is tapered to exp(-6), so that a jump rings only near itself.
 _TABLE_CELLS = 2**14  # Cubic interpolation in so many is exact to 1e-8 of the payoff.
 _COSINE = tuple((-1) ** k * (2 * math.pi) ** (2 * k) / math.factorial(2 * k) for k in range(13))
 
@@ -51,7 +51,7 @@ class Window(NamedTuple):
         usual, most = np.trapezoid([law.mean_variances, variance_bounds(law)[1]], times)
         low, high = (share * math.sqrt(usual) for share in _HALF_WIDTHS)
         # Only the left tail is heavy, and it is reached by the drift of a large variance as much as by its noise.
-        return cls(centre, min(max(0.25 * most + 3 * math.sqrt(most), low), high), terms)
+        return cls(centre, min(max(0.15 * most + 2 * math.sqrt(most), low), high), terms)
 
     @property
     def powers(self) -> Complex:
@@ -145,7 +145,8 @@ class Valuation(NamedTuple):
 
 
 @lanewise
-def _cosine(turns: float) -> float:
+def cosine(turns: float) -> float:
+    """That of an angle in whole turns, to 1e-13 and with no branch."""
     reduced = turns - np.floor(turns + 0.5)
     return polynomial(reduced * reduced, _COSINE)
 
@@ -162,7 +163,7 @@ def _sum_terms(exponents: Array, nodes: Integers, variances: Array, x: Array) ->
             size[j] = exp(constant[j] + by_variance[j] * v + by_level[j] * level)
         constant, by_variance, by_level = rows[3], rows[4], rows[5]
         for j in range(count):
-            term[j] = size[j] * _cosine(constant[j] + by_variance[j] * v + by_level[j] * level)
+            term[j] = size[j] * cosine(constant[j] + by_variance[j] * v + by_level[j] * level)
         first = second = third = fourth = 0.0
         for j in range(0, count, 4):
             first, second, third, fourth = (

@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.bridge import NO_JUMPS, maximum, skews
+from qlext.payoffs.claims import Claim
+from qlext.payoffs.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.sampling.draws import Draws, at, uniforms
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
-from qlext.sampling.maths import larger
+from qlext.sampling.maths import exp, larger
 from qlext.sampling.tables import per_step
+
+# The rows of a state: the log of the extreme times the direction, and that of the spot at expiry over its forward.
+# With a hedge, also the extreme itself and the sum of the hedge's errors as it moved.
+_PEAK, _LOG_SPOT, _EXTREME, _ERRORS = range(4)
+_NO_HEDGE: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,7 @@ class Lookback(Payoff):
     extreme: float
     #: None if the extreme is the strike.
     strike: float | None
+    hedge: Claim | None = None
 
     @property
     def monitors(self) -> bool:
@@ -40,67 +50,102 @@ class Lookback(Payoff):
     def fixings(self) -> Array:
         return np.array([self.expiry])
 
+    @property
+    def threshold(self) -> float:
+        """The level past which the spot changes the payment: the extreme so far, or the strike if that is further."""
+        return self.direction * max(
+            self.direction * level for level in (self.extreme, self.strike) if level is not None
+        )
+
+    def peak(self, spot: float) -> float:
+        """The direction times the log of the further of today's spot and the threshold."""
+        return max(self.direction * math.log(max(level, 1e-300)) for level in (self.threshold, spot))
+
     def spot_range(self) -> tuple[float, float]:
-        level = self.extreme
-        if self.strike is not None:
-            level = max(level, self.strike) if self.direction > 0 else min(level, self.strike)
-        return (0.0, level) if self.direction > 0 else (level, math.inf)
+        return (0.0, self.threshold) if self.direction > 0 else (self.threshold, math.inf)
+
+    def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
+        market = markets[0]
+        if not (controlled and can_hedge(dynamics, market, self.expiry)):
+            return self
+        start = math.log(market.spot) - self.direction * self.peak(market.spot)
+        fit = HedgeFit(dynamics, market, self.expiry, start, [Level(0.0, self.direction)])
+        # The extreme moves by about a standard deviation in all, which is the weight of an error as it moves.
+        factors = (1 - fit.window.powers) * dynamics.deviation(self.expiry)
+        return replace(self, hedge=fit.claim(np.ones(len(fit.live)), 0 * factors, np.zeros(len(fit.times)), factors))
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 
 
 class _Pricer(PathPricer):
-    rows = 2
-    cost_by_node = 1.2
+    rows = 4
+    cost_by_node = 1.5
 
     def __init__(self, terms: Lookback, context: Context) -> None:
-        self._terms, self._context = terms, context
-        self._expiry = context.nodes(terms.fixings)
-        steps = per_step(log_forward=context.market.log_forward(context.times), skew=skews(context))
-        self._steps = steps[: self._expiry[0] + 1]
-        if terms.direction > 0 or (terms.strike is None and not context.parity):
+        self._terms, self._context, market = terms, context, context.market
+        self._expiry, self._peak = context.nodes(terms.fixings), terms.peak(market.spot)
+        nodes = context.times[: self._expiry[0] + 1]
+        self._steps = per_step(log_forward=market.log_forward(nodes), skew=skews(context)[: len(nodes)])
+        self._hedge, self._errors = terms.hedge if len(nodes) > FEWEST_STEPS else None, _NO_HEDGE
+        if self._hedge is not None:
+            window, log_extreme = self._hedge.window, terms.direction * self._peak
+            values = LevelValues(window, context.dynamics, market, nodes)
+            self._known = math.exp(log_extreme) * values.today(self._hedge, math.log(market.spot) - log_extreme)
+            self._errors = values.polynomials(self._hedge.coefficients * (1 - window.powers), 0.0)
+            self.cost_by_node, self.cost_by_path = 2.5, 5.0
+        # The hedge leaves nothing that moves with the spot at expiry, so its known mean then stands for it.
+        self._by_forward = self._hedge is not None or (context.parity and terms.sign > 0)
+        if terms.direction > 0 or (terms.strike is None and not self._by_forward):
             self.exposure = terms.expiry
 
     def start(self, size: int) -> Array:
         state = super().start(size)
-        levels = np.log([max(self._terms.extreme, 1e-300), self._context.market.spot])
-        state[0] = max(self._terms.direction * levels)
+        state[_PEAK], state[_EXTREME] = self._peak, math.exp(self._terms.direction * self._peak)
         return state
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
-        steps, draws = self._steps[segment.first : segment.span.stop], segment.draws._replace(step=segment.first)
-        direction, jumped = self._terms.direction, NO_JUMPS
+        nodes, direction, jumped = slice(segment.first, segment.span.stop), self._terms.direction, NO_JUMPS
+        steps, draws = self._steps[nodes], segment.draws._replace(step=segment.first)
         if segment.pieces is not None:
             jumped = np.full(segment.log_spot.shape, -np.inf)
             _extremes_of_pieces(steps, direction, segment.pieces, jumped)
-        _extend(steps, direction, segment.log_spot, segment.quadratic_variation, jumped, draws, state[0])
+        paths = segment.log_spot, segment.quadratic_variation, segment.variance
+        _extend(steps, self._errors[nodes], direction, *paths, jumped, draws, state)
         for _, row in segment.rows_at(self._expiry):
-            state[1] = segment.log_spot[row]
+            state[_LOG_SPOT] = segment.log_spot[row]
 
     def finish(self, state: Array) -> Array:
-        terms, context = self._terms, self._context
-        extreme, gain = np.exp(terms.direction * state[0]), np.expm1(state[1])
-        if terms.strike is None:
-            final = math.exp(self._steps["log_forward"][-1]) * (
-                1.0 if context.parity and terms.sign > 0 else 1.0 + gain
-            )
-            value = terms.sign * (final - extreme)
-        else:
-            value = np.maximum(terms.sign * (extreme - terms.strike), 0.0)
-        return np.array([context.market.discount(terms.expiry) * value, gain][: 1 + context.spot_controls])
+        terms, context, log_forward = self._terms, self._context, self._steps["log_forward"][-1]
+        log_extreme, gain = terms.direction * state[_PEAK], np.expm1(state[_LOG_SPOT])
+        extreme = np.exp(log_extreme)
+        if self._hedge is not None:
+            unhedged = 1.0 - self._hedge(log_forward + state[_LOG_SPOT] - log_extreme)
+            extreme = self._known + state[_ERRORS] + extreme * unhedged
+        other = (
+            math.exp(log_forward) * (1.0 if self._by_forward else 1.0 + gain) if terms.strike is None else terms.strike
+        )
+        value = context.market.discount(terms.expiry) * terms.direction * (extreme - other)
+        return np.array([value, gain][: 1 + context.spot_controls])
 
 
 @kernel
 def _extend(
-    steps: Any, direction: float, log_spot: Array, variation: Array, jumped: Array, draws: Draws, out: Array
+    steps: Any,
+    errors: Array,
+    direction: float,
+    log_spot: Array,
+    variation: Array,
+    variances: Array,
+    jumped: Array,
+    draws: Draws,
+    state: Array,
 ) -> None:
-    """Raise ``out`` to the maximum of ``direction`` times the log of the spot. ``jumped`` has that of the steps with
-    jumps, and minus infinity elsewhere."""
-    u, peak = lanes(), lanes()
-    for column in range(0, len(out), TILE):
-        extreme = out[column:]
+    """Carry the state over a segment. ``jumped`` has the peaks of steps with jumps, and minus infinity elsewhere."""
+    u, peak, distances, error, reached = lanes(), lanes(), lanes(), lanes(), lanes()
+    for column in range(0, state.shape[1], TILE):
+        highest, extreme, total = state[_PEAK, column:], state[_EXTREME, column:], state[_ERRORS, column:]
         for k in range(1, len(steps)):
             uniforms(at(draws, draws.step + k, column), 0, u)
             first, last, skew = steps[k - 1].log_forward, steps[k].log_forward, direction * steps[k].skew
@@ -108,13 +153,21 @@ def _extend(
             earlier, later = variation[k - 1, column:], variation[k, column:]
             for i in range(TILE):
                 start, end = direction * (first + before[i]), direction * (last + after[i])
-                peak[i] = maximum(start, end, later[i] - earlier[i], skew, u[i])
+                peak[i] = larger(maximum(start, end, later[i] - earlier[i], skew, u[i]), highest[i])
+                distances[i] = 0.5 * direction * (highest[i] + peak[i] - start - end)
             if len(jumped):
                 given = jumped[k, column:]
                 for i in range(TILE):
-                    peak[i] = select(given[i] > -math.inf, given[i], peak[i])
+                    peak[i] = select(given[i] > -math.inf, larger(given[i], highest[i]), peak[i])
+            if len(errors):
+                on_level(errors[k], variances[k - 1, column:], variances[k, column:], distances, error)
+                for i in range(TILE):
+                    reached[i] = exp(direction * peak[i])
+                for i in range(TILE):
+                    total[i] += error[i] * (reached[i] - extreme[i])
+                    extreme[i] = reached[i]
             for i in range(TILE):
-                extreme[i] = larger(peak[i], extreme[i])
+                highest[i] = peak[i]
 
 
 @kernel

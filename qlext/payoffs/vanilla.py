@@ -8,8 +8,11 @@ import numpy as np
 
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.payoffs.power_controls import PowerControls
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
+
+_WIDE_DEVIATION = 0.4  # Of the log of the spot. Past it the spot alone follows a payoff poorly, and more controls pay.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,9 @@ class _Pricer(PathPricer):
         self._node = context.nodes(terms.fixings)
         self._outputs = terms.width + context.spot_controls
         self.cost_by_path = 1.0 + 0.7 * terms.width
+        wide = context.parity or (context.controlled and context.dynamics.deviation(terms.expiry) > _WIDE_DEVIATION)
+        self._controls = PowerControls.at(context.dynamics, terms.expiry) if wide else None
+        self.cost_by_path += 0.0 if self._controls is None else self._controls.cost
         if not context.parity and any(payoff.unbounded for payoff in terms.payoffs):
             self.exposure = terms.expiry
 
@@ -70,4 +76,5 @@ class _Pricer(PathPricer):
             state[0], state[1] = segment.log_mean[row], segment.log_variance[row]
 
     def finish(self, state: Array) -> Array:
-        return self._black(state[0], state[1])[: self._outputs]
+        samples = self._black(state[0], state[1])[: self._outputs]
+        return samples if self._controls is None else np.vstack([samples, self._controls(state[0], state[1])])
