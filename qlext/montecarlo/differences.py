@@ -104,7 +104,8 @@ def _job(differences: Sequence[Difference], index: int, combines_controls: bool)
 
 def _same_paths(a: Simulation, b: Simulation) -> bool:
     """Whether their paths of ``log(S / F)`` are the same, because they differ in nothing that those depend on."""
-    if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and a.payoffs is b.payoffs):
+    needs = {(payoff.spots, payoff.monitors) for payoff in (*a.payoffs, *b.payoffs)}
+    if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and len(needs) == 1):
         return a is b
     pairs = zip(a.markets, b.markets, strict=True)
     return all(m.log_discounts is n.log_discounts and m.log_dividends is n.log_dividends for m, n in pairs)
