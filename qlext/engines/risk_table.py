@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qlext.engines.results import Estimate
@@ -18,6 +19,9 @@ class Sensitivities(dict[Any, Estimate]):
 
     It prints as a table, in a notebook too, with each figure rounded to two digits of its error.
     """
+
+    def __init__(self, figures: Mapping[Any, Estimate] | Iterable[tuple[Any, Estimate]] = ()) -> None:
+        super().__init__(figures)
 
     def __repr__(self) -> str:
         rows = [_HEADINGS, *self._cells()]
