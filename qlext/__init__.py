@@ -21,6 +21,11 @@ from qlext.engines.results import Estimate, Results, results
 from qlext.engines.slv import MCHestonSLVEngine
 from qlext.engines.variance import ConditionalMCVarianceEngine
 from qlext.engines.variance_swap import AnalyticHestonVarianceSwapEngine
+from qlext.engines.multi_asset import MCMultiAssetEngine
+from qlext.generators.multi_asset import MultiAssetPathGenerator
+from qlext.instruments.autocallable import Autocallable
+from qlext.instruments.cash_flows import CashFlowContract
+from qlext.models.multi_asset import MultiAssetModel
 from qlext.errors import AccuracyWarning, Error
 from qlext.generators.heston import HestonPathGenerator
 from qlext.generators.samples import Paths
@@ -38,6 +43,11 @@ from qlext_adapters.quantlib import hooks as _hooks
 __all__ = [
     "AccuracyWarning",
     "AlmostExact",
+    "Autocallable",
+    "CashFlowContract",
+    "MCMultiAssetEngine",
+    "MultiAssetModel",
+    "MultiAssetPathGenerator",
     "AnalyticHestonVarianceSwapEngine",
     "BroadieKaya",
     "ConditionalMCVarianceEngine",

@@ -49,6 +49,11 @@ def read(
     if curves.misplaces_a_date() or (payoff.accrues and curves.reference != curves.today):
         curves = curves_from(curves.today)
         payoff = _payoff_of(instrument, curves, conventions)
+    if len(curves.assets) > 1 and not payoff.multi_asset:
+        kind = instrument.kind if isinstance(instrument, Terms) else type(instrument).__name__
+        raise Error(
+            f"a {kind} is on one asset, but the model has {len(curves.assets)}; price it with that asset's own engine"
+        )
     return payoff, curves
 
 

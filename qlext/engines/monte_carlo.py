@@ -13,7 +13,7 @@ from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.outcomes import Expired, Priced
-from qlext.engines.results import Estimate, Results
+from qlext.engines.results import Estimate, Results, labelled
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.greeks import greek_job
@@ -125,35 +125,46 @@ class MonteCarloEngine(Engine):
             return Expired(self.seed)
         payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
-        return Priced(self._record(pricing, 0), payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
+        return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
+        dense = self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)
+        markets = [Market(*snapshot) for snapshot in curves.snapshots(dense)]
         refinements = self._refinements(payoffs, smooth)
-        estimator = self._estimator_for(payoffs, market)
+        estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
-            return price(refinements, [market], payoffs, estimator, self._target, workers)
+            return price(refinements, markets, payoffs, estimator, self._target, workers)
 
-    def _record(self, pricing: Pricing, index: int) -> Results:
-        simulation = pricing.simulation
-        return Results(
-            value=float(pricing.values[index]),
-            errorEstimate=float(pricing.errors[index]),
-            samples=pricing.samples,
-            timeSteps=len(simulation.grid.steps),
-            scheme=simulation.dynamics.scheme,
-            seed=self.seed,
-            traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
-            biasEstimate=None if pricing.biases is None else float(pricing.biases[index]),
-        )
+    def _records(self, pricing: Pricing) -> list[Results]:
+        """One for each price of each payoff."""
+        simulation, records, end = pricing.simulation, [], 0
+        estimates = list(map(Estimate, pricing.values.tolist(), pricing.errors.tolist()))
+        for payoff in simulation.payoffs:
+            start, end = end, end + payoff.width
+            additional = labelled(payoff.labels, estimates[end - len(payoff.labels) : end])
+            records += [
+                Results(
+                    *estimates[row],
+                    samples=pricing.samples,
+                    timeSteps=len(simulation.grid.steps),
+                    scheme=simulation.dynamics.scheme,
+                    seed=self.seed,
+                    traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
+                    biasEstimate=None if pricing.biases is None else float(pricing.biases[row]),
+                    additionalResults=additional,
+                )
+                for row in range(start, start + payoff.prices)
+            ]
+        return records
 
     def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
         job, names = greek_job(pricing.simulation, name)
         with self._workers() as workers:
             run = Run(job, workers, pricing.finest_samples)
-        return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
+        prices = (Estimate(float(each.values[0]), float(each.errors[0])) for each in run.estimates)
+        return dict(zip(names, prices, strict=True))
 
 
 def _refuse_asian_order(third: Any, fourth: Any, fifth: Any) -> None:
@@ -195,7 +206,7 @@ def priceAll(instruments: Iterable[ql.Instrument], engine: MonteCarloEngine) -> 
             key if isinstance(key, Payoff) else Vanillas(key, tuple(each.payoffs[0] for each in group.values()))
             for key, group in groups[reference].items()
         ]
-        pricing = engine._simulate(payoffs, curves)
-        for index, position in enumerate(position for group in groups[reference].values() for position in group):
-            records[position] = engine._record(pricing, index)
+        positions = (position for group in groups[reference].values() for position in group)
+        for position, record in zip(positions, engine._records(engine._simulate(payoffs, curves)), strict=True):
+            records[position] = record
     return records

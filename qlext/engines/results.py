@@ -1,11 +1,15 @@
 """The record of a calculation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import QuantLib as ql
+
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error
+from qlext.montecarlo.payoff import Label
+from qlext.payoffs.cash_flows import CASH_FLOWS
 from qlext_adapters.quantlib.binding import outcome_of
 
 
@@ -35,6 +39,11 @@ class Results:
         bound with some margin; with a number of samples, what a short pilot run could see.
     greeks : mapping of str to Estimate
         Those that have been asked of the instrument since it was last priced, by the name of their method.
+    additionalResults : mapping of str to Estimate, or to a mapping of ql.Date to Estimate
+        Other means over the paths of the price, such as an autocallable's probabilities. The tolerance and the bound
+        on the bias are those of the price alone.
+    cashFlows : mapping of ql.Date to Estimate
+        The expected amount at each payment date to come, not discounted, for a `CashFlowContract` or an `Autocallable`.
     """
 
     value: float
@@ -46,9 +55,25 @@ class Results:
     traits: str | None = None
     biasEstimate: float | None = None
     greeks: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
+    additionalResults: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    @property
+    def cashFlows(self) -> Mapping[ql.Date, Estimate]:
+        return self.additionalResults.get(CASH_FLOWS, {})
 
     def __float__(self) -> float:
         return self.value
+
+
+def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str, Any]:
+    """The `Results.additionalResults` that have these labels."""
+    named: dict[str, Any] = {}
+    for (name, day), estimate in zip(labels, estimates, strict=True):
+        if day is None:
+            named[name] = estimate
+        else:
+            named.setdefault(name, {})[ql.Date(day)] = estimate
+    return named
 
 
 def results(instrument: Any) -> Results:

@@ -27,6 +27,9 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 class Generator:
     """Draws one stream of paths, singly or in bulk. A subclass supplies the model."""
 
+    #: The length of the arrays' axis for the assets, if they have one.
+    _asset_axis: tuple[int, ...] = ()
+
     def __init__(
         self,
         observables: Iterable[Any],
@@ -69,20 +72,23 @@ class Generator:
     def paths(self, n: int) -> Paths:
         """The next ``n`` paths, as NumPy arrays."""
         n = count("n", n, 0, 2**63)
-        needed, memory = 3 * 8 * n * len(self._times), _memory()
+        needed, memory = 3 * 8 * n * len(self._times) * max(self._asset_axis, default=1), _memory()
         if needed > _MEMORY_SHARE * memory:
             raise Error(
                 f"{n:,} paths need {needed / 1e9:,.1f} GB, and the memory is {memory / 1e9:.1f} GB;"
                 " draw them in batches, as successive calls of paths() continue the stream"
             )
         store = self._store()
-        return Paths(self._times.copy(), *store.take(self._reserve(n), n, self._threads)[..., 0])
+        return self._paths(store.take(self._reserve(n), n, self._threads))
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         raise NotImplementedError
 
     def _store(self) -> PathStore:
         return self._lazy.get(lambda: PathStore(*self._model(), self._sampler, self._seed))
+
+    def _paths(self, taken: np.ndarray) -> Paths:
+        return Paths(self._times.copy(), *(taken if self._asset_axis else taken[..., 0]))
 
     def _reserve(self, n: int) -> int:
         with self._lock:
@@ -95,11 +101,7 @@ class Generator:
         store = self._store()
         start, kept = index - index % store.block, self._blocks.get(sign)
         if kept is None or kept[:2] != (store, start):
-            kept = self._blocks[sign] = (
-                store,
-                start,
-                Paths(self._times, *store.take(start, store.block, 1, sign)[..., 0]),
-            )
+            kept = self._blocks[sign] = store, start, self._paths(store.take(start, store.block, 1, sign))
         return Sample(MultiPath(kept[2], index - start))
 
 

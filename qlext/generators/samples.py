@@ -9,6 +9,8 @@ from qlext.sampling.jit import Array
 class Paths:
     """Many paths. The last three arrays have the shape ``(paths, len(times))``, with each time's column contiguous.
 
+    Those of a :class:`MultiAssetPathGenerator` have a last axis for the assets.
+
     Attributes
     ----------
     times, spot, variance : numpy.ndarray
@@ -44,10 +46,11 @@ class Path(tuple[float, ...]):
 
 
 class MultiPath:
-    """The spot, then the variance, read as a ``ql.MultiPath`` is. Its length is that of a path."""
+    """Each spot, then each variance, read as a ``ql.MultiPath`` is. Its length is that of a path."""
 
     def __init__(self, paths: Paths, index: int) -> None:
-        self._assets = Path(paths.spot[index].tolist()), Path(paths.variance[index].tolist())
+        tables = (table[index].reshape(len(paths.times), -1) for table in (paths.spot, paths.variance))
+        self._assets = [Path(column) for table in tables for column in table.T.tolist()]
         for path in self._assets:
             path._times = paths.times
 

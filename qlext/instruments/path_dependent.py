@@ -20,8 +20,9 @@ class PathDependentOption(Contract):
     Parameters
     ----------
     payoff : callable
-        From an array of shape ``(n, len(fixingDates))`` to the ``n`` amounts. It gets the paths in blocks, on several
-        threads at once, so it must keep no state. To pay an amount early, compound it to the payment date.
+        From an array of shape ``(n, len(fixingDates))`` to the ``n`` amounts; under a :class:`MultiAssetModel` the
+        array has a last axis for the assets. It gets the paths in blocks, on several threads at once, so it must keep
+        no state. For payments at several dates, use :class:`CashFlowContract`.
     fixingDates : sequence of ql.Date, or ql.Schedule
     paymentDate : ql.Date, optional
         The last fixing date by default.
@@ -42,4 +43,4 @@ class PathDependentOption(Contract):
         super().__init__(checked_dates("fixingDates", fixingDates, 1), pastFixings, paymentDate)
 
     def _payoff(self, curves: Curves) -> Payoff:
-        return PathFunction(self._function, *self._schedule(curves))
+        return PathFunction(self._function, *self._schedule(curves, by_asset=True))

@@ -57,10 +57,15 @@ class GivenLeverage:
         return SLVDynamics(p, scheme_for([(p, grid.steps)], None, smooth=True), leverage)
 
 
+def is_slv_model(given: Any) -> bool:
+    """Whether `slv_model` takes it."""
+    return isinstance(given, HestonSLVModel) or quantlib_name(given) in _KINDS
+
+
 def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:
     """The model behind what an SLV engine or generator was given."""
     if isinstance(given, HestonSLVModel):
         return given
-    if quantlib_name(given) not in _KINDS:
+    if not is_slv_model(given):
         raise Error(f"slvModel must be a qlext.HestonSLVModel or a ql.{', '.join(_KINDS)}; got {type(given).__name__}")
     return GivenLeverage(given)

@@ -50,6 +50,11 @@ class Dynamics(ABC):
         """Each asset's own model."""
         return (self,)
 
+    @property
+    def spot_correlations(self) -> Array:
+        """The correlation matrix of the spots' Brownian motions."""
+        return np.ones((1, 1))
+
     @abstractmethod
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         """Set up for a grid, and a market for each asset."""

@@ -47,6 +47,8 @@ class Needs(NamedTuple):
     conditional: bool = False
     #: What happens between the nodes.
     continuous: bool = False
+    #: The `Factor` that several assets have in common, where the model has one.
+    factor: bool = False
 
 
 class State(NamedTuple):
@@ -74,6 +76,20 @@ class Pieces(NamedTuple):
     uniforms: Array
 
 
+class Factor(NamedTuple):
+    """Some noise that a payoff may integrate out. Each array is a running total, with a row a node.
+
+    Given all the other noise, ``level`` has independent normal increments of mean zero. If one of them changes, the
+    log of every later spot changes in proportion, by the increment of ``covariance`` over that of ``variance``, and
+    nothing else does. All the assets have the same ``level`` and ``variance``.
+    """
+
+    level: Array
+    variance: Array
+    #: That of the level with the log of the spot. It never falls.
+    covariance: Array
+
+
 class Segment(NamedTuple):
     """One asset's block of paths at consecutive observed nodes. Each array has a row a node; row 0 ended the last."""
 
@@ -96,6 +112,8 @@ class Segment(NamedTuple):
     innovation: Array | None = None
     #: If the spot jumps, and a payoff needs what happens between the nodes.
     pieces: Pieces | None = None
+    #: Of a model with several assets, which has this in place of the law given the variance path.
+    factor: Factor | None = None
 
     @property
     def span(self) -> slice:

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,6 +76,14 @@ class PathPricer(ABC):
         """A row of discounted samples for each of the payoff's values, then a row for each control of mean zero."""
 
 
+class Label(NamedTuple):
+    """What the results call a value that is not a price."""
+
+    name: str
+    #: The serial number of its date, if there is a value of that name for each of some dates.
+    day: int | None = None
+
+
 class Payoff(ABC):
     """The terms of a contract, as plain data."""
 
@@ -83,6 +91,10 @@ class Payoff(ABC):
     spots: ClassVar[bool] = True
     #: Whether it accrues by the day, so that its time must start today whatever the curve's date.
     accrues: ClassVar[bool] = False
+    #: Whether it reads every asset of a model. If not, the model must have only one.
+    multi_asset: ClassVar[bool] = False
+    #: Whether it integrates out a factor that the assets have in common.
+    uses_factor: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -96,12 +108,17 @@ class Payoff(ABC):
     @property
     def width(self) -> int:
         """How many values it has: first its prices, and then any other means that it reports."""
-        return 1
+        return 1 + len(self.labels)
 
     @property
     def prices(self) -> int:
         """How many of its values are prices, to which a tolerance applies."""
-        return self.width
+        return self.width - len(self.labels)
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        """One for each of its last values, which the results give beside its price."""
+        return ()
 
     @property
     def monitors(self) -> bool:

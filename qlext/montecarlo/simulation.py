@@ -49,7 +49,9 @@ class Simulation:
     def generator(self) -> PathGenerator:
         """The model on the grid."""
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
-        return self.dynamics.path_generator(self.grid, self.markets, Needs(spots, self.estimator.conditional, monitors))
+        conditional = self.estimator.conditional
+        needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
+        return self.dynamics.path_generator(self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:

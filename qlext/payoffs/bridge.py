@@ -34,10 +34,10 @@ _LEAST_SHARE = 0.25  # Of its variance that the correction leaves a step. It is 
 IMAGES, LONGEST_STEP = 4, 2.0
 
 
-def skews(context: Context) -> Array:
+def skews(context: Context, asset: int = 0) -> Array:
     """``s h / 4`` for the step that ends at each node."""
     steps = np.diff(context.times, prepend=0.0)
-    return 0.25 * steps * context.dynamics.variance_slopes(context.times - 0.5 * steps)
+    return 0.25 * steps * context.dynamics.assets[asset].variance_slopes(context.times - 0.5 * steps)
 
 
 @lanewise
@@ -68,3 +68,24 @@ def maximum(start: float, end: float, variance: float, skew: float, uniform: flo
     distances = half + math.sqrt(half * half + square + exponent * variance)
     least = math.sqrt(square + exponent * _LEAST_SHARE * variance)
     return 0.5 * (start + end + select(distances < least, least, distances))
+
+
+@lanewise
+def _larger_root(a: float, b: float, p: float, q: float, product: float) -> float:
+    """The larger x with ``(a + p x) (b + q x) = product``, where p, q and the product are positive."""
+    middle, spread = a * q + b * p, math.sqrt((a * q - b * p) ** 2 + 4.0 * p * q * product)
+    return select(middle > 0.0, 2.0 * (product - a * b), spread - middle) / select(
+        middle > 0.0, spread + middle, 2.0 * p * q
+    )
+
+
+@lanewise
+def clearing_shift(a: float, b: float, p: float, q: float, variance: float, skew: float, uniform: float) -> float:
+    """The least x for which a bridge stays above a level, if its ends are ``a + p x`` and ``b + q x`` above it.
+
+    It stays above if ``uniform`` exceeds the probability of a touch. The slopes p and q must be positive.
+    """
+    exponent = -0.5 * log(uniform)
+    offset = exponent * skew
+    skewed = _larger_root(a + offset, b + offset, p, q, exponent * variance + offset * offset)
+    return larger(skewed, _larger_root(a, b, p, q, exponent * _LEAST_SHARE * variance))

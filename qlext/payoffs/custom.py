@@ -1,14 +1,14 @@
 """Payoffs that the user writes in NumPy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from qlext.errors import Error
-from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
+from qlext.payoffs.fixings import FixingsPricer
 from qlext.sampling.jit import Array
 
 
@@ -23,8 +23,8 @@ class UserFunction:
         if not callable(self.function):
             raise Error(f"{self.name} must be a function, got {type(self.function).__name__}")
 
-    def __call__(self, size: int, *arguments: Any, scalar: bool = False) -> Array:
-        """Its ``size`` finite results. With ``scalar``, one number may stand for them all."""
+    def __call__(self, size: int, *arguments: Any, scalar: bool = False, columns: int | None = None) -> Array:
+        """Its ``size`` finite results, or rows of so many ``columns``. With ``scalar``, one number may stand for all."""
         try:
             given = np.asarray(self.function(*arguments))
             if np.iscomplexobj(given):
@@ -32,12 +32,15 @@ class UserFunction:
             result = given.astype(float)
         except Exception as cause:
             raise Error(f"{self.name} failed with {type(cause).__name__}: {cause}") from cause
+        shape = (size,) if columns is None else (size, columns)
         if scalar and result.ndim == 0:
-            result = np.full(size, result)
-        if result.shape != (size,):
-            raise Error(f"{self.name} must return an array of shape ({size},), but returned shape {result.shape}")
+            result = np.full(shape, result)
+        if columns == 1 and result.ndim == 1 and len(result) == size:
+            result = result[:, None]
+        if result.shape != shape:
+            raise Error(f"{self.name} must return an array of shape {shape}, but returned shape {result.shape}")
         if not np.isfinite(result).all():
-            first = np.flatnonzero(~np.isfinite(result))[0]
+            first = np.argwhere(~np.isfinite(result))[0, 0]
             shown = ", ".join(
                 np.array2string(np.asarray(a[first] if np.ndim(a) else a), threshold=8) for a in arguments
             )
@@ -46,42 +49,53 @@ class UserFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class PathFunction(ScheduledPayoff):
-    """Any function of the spots at some times. Only one block of paths is stored."""
+class FunctionOfFixings(ScheduledPayoff):
+    """What a user's function of the spots at some times is given. Only one block of paths is stored."""
 
     function: UserFunction
+    #: The earlier fixings. If they have a column for each asset, so have the spots that the function is given.
     past: Array
     times: Array
-    payment: float
+
+    multi_asset: ClassVar[bool] = True
 
     @property
     def discontinuous(self) -> bool:
         return True
 
+
+class FunctionPricer(FixingsPricer):
+    """Puts the past fixings before the simulated ones."""
+
+    def __init__(self, terms: FunctionOfFixings, context: Context) -> None:
+        super().__init__(terms.times, context)
+        self._past, self.cost_by_node = terms.past, 2.0 * len(context.markets)
+
+    def argument(self, growth: Array) -> Array:
+        """The spots, of shape (paths, fixings) or (paths, fixings, assets), from their `growth`."""
+        (assets, count, size), known = growth.shape, len(self._past)
+        spots = np.empty((assets, known + count, size))
+        spots[:, :known] = self._past.reshape(known, assets).T[..., None]
+        np.multiply(growth, self.forwards, out=spots[:, known:])
+        return spots.T if self._past.ndim == 2 else spots[0].T
+
+
+@dataclass(frozen=True, eq=False)
+class PathFunction(FunctionOfFixings):
+    """Pays one amount."""
+
+    payment: float
+
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 
 
-class _Pricer(PathPricer):
-    cost_by_node = 2.0
-
+class _Pricer(FunctionPricer):
     def __init__(self, terms: PathFunction, context: Context) -> None:
-        self._terms, self._nodes = terms, context.nodes(terms.times)
-        self._forwards = np.exp(context.market.log_forward(terms.times))
-        self._forwards[self._nodes == 0] = context.market.spot
-        self._discount = context.market.discount(terms.payment)
-        self._controlled = context.spot_controls and len(terms.times) > 0
-        self.rows = len(terms.times)
-
-    def observe(self, state: Array, segments: Sequence[Segment]) -> None:
-        (segment,) = segments
-        for position, row in segment.rows_at(self._nodes):
-            state[position] = segment.log_spot[row]
+        super().__init__(terms, context)
+        self._function, self._discount = terms.function, context.market.discount(terms.payment)
 
     def finish(self, state: Array) -> Array:
-        growth, past = np.exp(state), self._terms.past
-        spots = np.empty((state.shape[1], len(past) + len(state)), order="F")
-        spots[:, : len(past)] = past
-        np.multiply(growth.T, self._forwards, out=spots[:, len(past) :])
-        value = self._discount * self._terms.function(len(spots), spots)
-        return np.array([value, growth[-1] - 1.0, growth.mean(axis=0) - 1.0] if self._controlled else [value])
+        growth = self.growth(state)
+        value = self._discount * self._function(state.shape[1], self.argument(growth))
+        return np.array([value, *self.controls(growth)])

@@ -1,7 +1,7 @@
 """Reading a process's spot and curves, and turning its dates into times."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from qlext_adapters.errors import Error
 #: apart, each with its own discount and forward, and is too short for the spot to diffuse.
 INSTANT = 1e-9
 _MOST_DENSE_DATES = 1024  # Between so many dates, the logs of the discounts are linear enough.
+_SAME_CURVE = 1e-10  # Logs of discount factors that are this close differ by rounding alone.
 
 
 class Snapshot(NamedTuple):
@@ -64,6 +65,15 @@ class Curves:
         self._first = self.reference.serialNumber()
         self._asked: set[int] = set()
         self._year_fractions: dict[int, float] = {}
+
+    @property
+    def assets(self) -> Sequence["Curves"]:
+        """The reading of each asset's market."""
+        return (self,)
+
+    def snapshots(self, dense: bool) -> list[Snapshot]:
+        """The `snapshot` of each asset."""
+        return [self.snapshot(dense)]
 
     def time(self, date: ql.Date) -> float:
         """The time to a date that is not past. It grows with every day, and the next `snapshot` is exact at it."""
@@ -125,3 +135,42 @@ class Curves:
                 raise Error(f"the {name} gives a discount factor that is not positive and finite")
             logs.append(np.log(discounts))
         return Snapshot(self.spot, times, logs[0], logs[1], rate_times, dividend_times)
+
+
+class MultiAssetCurves(Curves):
+    """One reading of the markets of several assets, which share a risk-free curve. Its own spot is the first one's."""
+
+    def __init__(self, processes: Sequence[Any], reference: ql.Date | None = None) -> None:
+        self._assets: list[Curves] = []
+        for index, process in enumerate(processes):
+            try:
+                self._assets.append(Curves(process, reference))
+            except Error as cause:
+                raise Error(f"assets[{index}]: {cause}") from cause
+        super().__init__(processes[0], reference)
+        for index, asset in enumerate(self._assets):
+            if (asset._curve_date, asset.day_counter) != (self._curve_date, self.day_counter):
+                raise _other_curve(index, "reference date or day counter")
+            asset._asked, asset._year_fractions = self._asked, self._year_fractions
+
+    @property
+    def assets(self) -> Sequence[Curves]:
+        return self._assets
+
+    def snapshots(self, dense: bool) -> list[Snapshot]:
+        return _on_one_curve([asset.snapshot(dense) for asset in self._assets])
+
+    def snapshots_at(self, times: np.ndarray) -> list[Snapshot]:
+        """Each asset's `snapshot_at` some times."""
+        return _on_one_curve([asset.snapshot_at(times) for asset in self._assets])
+
+
+def _on_one_curve(snapshots: list[Snapshot]) -> list[Snapshot]:
+    for index, snapshot in enumerate(snapshots):
+        if abs(snapshot.log_discounts - snapshots[0].log_discounts).max() > _SAME_CURVE:
+            raise _other_curve(index, "discount factor")
+    return snapshots
+
+
+def _other_curve(index: int, what: str) -> Error:
+    return Error(f"the assets must share one risk-free curve, but assets[{index}] has another {what} than assets[0]")

@@ -29,6 +29,7 @@ _FEWEST_TERMS_ALLOWED = 8
 # The share of the bias that is left when the terms are doubled, and when they are quadrupled. It falls at least with
 # their square, and these leave a margin.
 _DOUBLED_TERMS, _QUADRUPLED_TERMS = 0.3, 0.1
+_ADVICE = "take more time steps, or use PoissonGammaExpansion, which can take any step"
 
 
 def refinements(
@@ -49,7 +50,7 @@ def refinements(
     return choices
 
 
-def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = False) -> Scheme:
+def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = False, advice: str = _ADVICE) -> Scheme:
     """A scheme that can take the steps: the user's, once it is checked, or else one that suits them."""
     if not any(len(h) for _, h in periods):
         return scheme or QuadraticExponential()
@@ -63,7 +64,6 @@ def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = 
             message = "the variance is so volatile for its level that these steps leave a bias; let the engine choose"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return PoissonGammaExpansion(min(3 * terms + 2, most))  # Nothing measures the bias here, so take plenty.
-    advice = "take more time steps, or use PoissonGammaExpansion, which can take any step"
     for p, h in periods:
         if reason := scheme._refusal(p, h):
             raise Error(f"{type(scheme).__name__} cannot take these steps: {reason}; {advice}")

@@ -1,0 +1,1 @@
+"""Several assets, each with its own model, whose spots are correlated."""

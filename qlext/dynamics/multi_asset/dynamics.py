@@ -1,0 +1,78 @@
+"""Several assets, each under the Heston model or with a leverage L. With ``X = log(S / F)``, asset i has
+
+    dX_i = -L_i**2 V_i / 2 dt + L_i sqrt(V_i) dY_i,
+    dV_i = kappa_i (theta_i - V_i) dt + sigma_i sqrt(V_i) (rho_i dY_i + sqrt(1 - rho_i**2) dZ_i),
+
+where ``dY_i dY_j = R_ij dt`` and the Z are independent of all else. So the matrix R correlates the spots' own Brownian
+motions, a variance is tied to the other assets only through its spot, and each asset keeps its own law.
+
+Dimitroff, Lorenz and Szimayer (2011), "A parsimonious multi-asset Heston model: calibration and derivative pricing",
+International Journal of Theoretical and Applied Finance 14.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.multi_asset.paths import CorrelatedPathGenerator
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.sampling.jit import Array
+
+Asset = HestonDynamics | SLVDynamics
+
+
+def periods_of(asset: Asset, grid: Grid) -> list[Period]:
+    """The steps of a grid, in runs over which an asset's variance has the same parameters."""
+    return asset.periods(grid) if isinstance(asset, HestonDynamics) else [(asset.parameters, grid.steps)]
+
+
+@dataclass(frozen=True, eq=False)
+class MultiAssetDynamics(Dynamics):
+    """The model. Each asset's scheme must drive its variance by one normal a step."""
+
+    members: tuple[Asset, ...]
+    correlation: Array
+
+    @property
+    def assets(self) -> Sequence[Dynamics]:
+        return self.members
+
+    @property
+    def spot_correlations(self) -> Array:
+        return self.correlation
+
+    @property
+    def scheme(self) -> Any:
+        return self.members[0].scheme
+
+    @property
+    def homogeneous(self) -> bool:  # type: ignore[override]
+        return all(asset.homogeneous for asset in self.members)
+
+    @property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return all(asset.stationary for asset in self.members)
+
+    def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
+        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor)
+        pairs = zip(self.members, markets, strict=True)
+        generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
+        rho = [np.concatenate([np.full(len(h), p.rho) for p, h in periods_of(asset, grid)]) for asset in self.members]
+        return CorrelatedPathGenerator(grid, generators, self.correlation, np.column_stack(rho), needs)
+
+    def deviation(self, time: float) -> float:
+        return self.members[0].deviation(time)
+
+    @property
+    def volatility(self) -> float:
+        return self.members[0].volatility
+
+    def with_volatility(self, volatility: float) -> Dynamics:
+        return replace(self, members=(self.members[0].with_volatility(volatility), *self.members[1:]))  # type: ignore[arg-type]

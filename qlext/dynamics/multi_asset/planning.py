@@ -1,0 +1,79 @@
+"""The schemes and the steps for several assets."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.planning import first_grid, scheme_for
+from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.heston.schemes.euler import Euler
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics, periods_of
+from qlext.dynamics.multi_asset.paths import MAX_ASSET_STEPS
+from qlext.errors import Error
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.refinement import Refinement
+
+_CORRELATION_ORDER = 1.0  # The weak order of the correlations, whatever the scheme's.
+
+
+def can_correlate(scheme: Scheme) -> bool:
+    """Whether the scheme's next variance rises with one normal, which stands for its Brownian motion's step."""
+    compiled = type(scheme)._stepper is not Scheme._stepper
+    return compiled and (isinstance(scheme, QuadraticExponential) or (isinstance(scheme, Euler) and scheme.logSpot))
+
+
+def check_scheme(scheme: Scheme | None) -> None:
+    """Refuse a scheme under which the assets would not have their correlations."""
+    if scheme is not None and not can_correlate(scheme):
+        raise Error(
+            f"{scheme!r} cannot simulate several assets: to correlate them, each variance must be driven by one normal"
+            " a step and each spot by one more. Use QuadraticExponential, or Euler or Milstein with logSpot=True"
+        )
+
+
+def with_breaks(model: MultiAssetDynamics, grid: Grid) -> Grid:
+    """Add the nodes at which an asset's parameters change."""
+    for asset in model.members:
+        grid = grid.with_nodes(asset.breaks) if isinstance(asset, HestonDynamics) else grid
+    return grid
+
+
+def first_steps(model: MultiAssetDynamics, fixings: Grid, scheme: Scheme | None, finer: float = 1.0) -> Grid:
+    """Steps as short as any asset would take alone, at the coarsest level of a refinement; or so much finer."""
+    if fixings.maturity == 0:
+        return fixings
+    hestons = [asset for asset in model.members if isinstance(asset, HestonDynamics)]
+    own = [asset.leverage.grid for asset in model.members if not isinstance(asset, HestonDynamics)]
+    if own:  # The densest leverage gives its nodes, and the others cut those steps that are long for them.
+        densest = max(own, key=lambda grid: grid.times.searchsorted(fixings.maturity))
+        fixings = fixings.with_nodes(densest.times)
+    own += [first_grid(asset, fixings, _scheme_of(asset, scheme), finer) for asset in hestons]
+    parts = [np.diff(np.interp(fixings.times, grid.times, np.arange(len(grid.times)))) for grid in own]
+    return fixings.split(np.round(np.max(parts, axis=0)))
+
+
+def stepped(model: MultiAssetDynamics, grid: Grid, scheme: Scheme | None) -> MultiAssetDynamics:
+    """The model with each asset's scheme, once that is known to be able to take the steps."""
+    members = []
+    for index, asset in enumerate(model.members):
+        try:
+            chosen = scheme_for(periods_of(asset, grid), _scheme_of(asset, scheme), advice="take more time steps")
+        except Error as cause:
+            raise Error(f"assets[{index}]: {cause}") from cause
+        members.append(replace(asset, scheme=chosen))
+    return replace(model, members=tuple(members))
+
+
+def refinement_of_steps(model: MultiAssetDynamics, grid: Grid) -> Refinement:
+    """Halve the steps at each level."""
+    order = min(_CORRELATION_ORDER, *(asset.scheme._weak_order for asset in model.members))
+    refinement = Refinement.of_steps(model, grid, order)
+    room = max(int(math.log2(MAX_ASSET_STEPS / (len(grid.steps) * len(model.members)))), 0)
+    return refinement._replace(finest=min(refinement.finest, room))
+
+
+def _scheme_of(asset: Asset, given: Scheme | None) -> Scheme:
+    return given or (asset.scheme if can_correlate(asset.scheme) else QuadraticExponential())

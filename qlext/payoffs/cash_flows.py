@@ -1,0 +1,70 @@
+"""Contracts with several payments. Each is discounted from its own date, and its mean is reported."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.payoff import Context, Label, PathPricer
+from qlext.payoffs.custom import FunctionOfFixings, FunctionPricer
+from qlext.sampling.jit import Array, Integers
+
+#: The name under which the expected amounts are reported.
+CASH_FLOWS = "cashFlows"
+
+
+class Payments(NamedTuple):
+    """When a contract's amounts are paid."""
+
+    #: The serial numbers of the payment dates to come, in order and without repeats; and their times.
+    days: Integers
+    times: Array
+    #: For each amount, the position of its date among those; or -1, if it has been paid.
+    positions: Integers
+
+    @property
+    def labels(self) -> list[Label]:
+        """Those of the expected amounts."""
+        return [Label(CASH_FLOWS, day) for day in self.days.tolist()]
+
+    def discounts(self, market: Market) -> Array:
+        """The discount factor of each amount, which is zero once it has been paid."""
+        return np.append(market.discount(self.times), 0.0)[self.positions]
+
+    def by_date(self, amounts: Array) -> Array:
+        """From a row for each amount, a row for each date to come."""
+        if len(self.days) == len(amounts) and (np.diff(self.positions) > 0).all():
+            return amounts
+        totals = np.zeros((len(self.days) + 1, amounts.shape[1]))
+        for position, amount in zip(self.positions, amounts, strict=True):
+            totals[position] += amount
+        return totals[:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class CashFlows(FunctionOfFixings):
+    """A user's function that gives an amount for each payment."""
+
+    payments: Payments
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        return self.payments.labels
+
+    def pricer(self, context: Context) -> PathPricer:
+        return _Pricer(self, context)
+
+
+class _Pricer(FunctionPricer):
+    def __init__(self, terms: CashFlows, context: Context) -> None:
+        super().__init__(terms, context)
+        self._terms, self._discounts = terms, context.market.discount(terms.payments.times)[:, None]
+        self.cost_by_path = 1.0 + len(terms.payments.positions)
+
+    def finish(self, state: Array) -> Array:
+        growth, payments = self.growth(state), self._terms.payments
+        amounts = self._terms.function(state.shape[1], self.argument(growth), columns=len(payments.positions))
+        flows = payments.by_date(amounts.T)
+        return np.array([(self._discounts * flows).sum(axis=0), *flows, *self.controls(growth)])
