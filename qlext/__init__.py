@@ -17,24 +17,24 @@ from qlext.dynamics.heston.schemes.poisson_trapezoid import PoissonTrapezoid
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
+from qlext.engines.multi_asset import MCMultiAssetEngine
 from qlext.engines.results import Estimate, Results, results
 from qlext.engines.slv import MCHestonSLVEngine
 from qlext.engines.variance import ConditionalMCVarianceEngine
 from qlext.engines.variance_swap import AnalyticHestonVarianceSwapEngine
-from qlext.engines.multi_asset import MCMultiAssetEngine
-from qlext.generators.multi_asset import MultiAssetPathGenerator
-from qlext.instruments.autocallable import Autocallable
-from qlext.instruments.cash_flows import CashFlowContract
-from qlext.models.multi_asset import MultiAssetModel
 from qlext.errors import AccuracyWarning, Error
 from qlext.generators.heston import HestonPathGenerator
+from qlext.generators.multi_asset import MultiAssetPathGenerator
 from qlext.generators.samples import Paths
 from qlext.generators.slv import HestonSLVPathGenerator
+from qlext.instruments.autocallable import Autocallable
+from qlext.instruments.cash_flows import CashFlowContract
 from qlext.instruments.path_dependent import PathDependentOption
 from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
 from qlext.marketdata.local_vol import fitLocalVol
 from qlext.marketdata.quotes import Quotes, readQuotes
 from qlext.models.fit_report import FitReport
+from qlext.models.multi_asset import MultiAssetModel
 from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
 from qlext.models.slv import HestonSLVModel
 from qlext.variance.diagnostics import ResidualVariance
@@ -43,13 +43,10 @@ from qlext_adapters.quantlib import hooks as _hooks
 __all__ = [
     "AccuracyWarning",
     "AlmostExact",
-    "Autocallable",
-    "CashFlowContract",
-    "MCMultiAssetEngine",
-    "MultiAssetModel",
-    "MultiAssetPathGenerator",
     "AnalyticHestonVarianceSwapEngine",
+    "Autocallable",
     "BroadieKaya",
+    "CashFlowContract",
     "ConditionalMCVarianceEngine",
     "DiscreteSVProcess",
     "DiscreteVarianceSwap",
@@ -66,7 +63,10 @@ __all__ = [
     "InverseGaussian",
     "MCHestonEngine",
     "MCHestonSLVEngine",
+    "MCMultiAssetEngine",
     "Milstein",
+    "MultiAssetModel",
+    "MultiAssetPathGenerator",
     "PathDependentOption",
     "Paths",
     "PoissonGammaExpansion",

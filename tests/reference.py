@@ -112,3 +112,18 @@ def estimate(values: np.ndarray) -> qlext.Estimate:
     """The mean of one value a path, and its standard error, which comes from the antithetic pairs."""
     pairs = values.reshape(2, -1).mean(axis=0)
     return qlext.Estimate(pairs.mean(), pairs.std(ddof=1) / math.sqrt(len(pairs)))
+
+
+def simulate_together(
+    assets: list[Asset], correlation: np.ndarray, times: list[float], pairs: int, steps_a_year: int, seed: int = 1
+) -> Paths:
+    """`simulate` for several assets, whose spots' draws are correlated. The arrays have a last axis for the assets."""
+    draws, states, rows = Draws(pairs, seed), [State(asset, 2 * pairs) for asset in assets], []
+    root = np.linalg.cholesky(correlation)
+    for length in np.diff([0.0, *times]):
+        steps = math.ceil(length * steps_a_year)
+        for _ in range(steps):
+            for state, z in zip(states, root @ np.array([draws.normal() for _ in assets]), strict=True):
+                state.diffuse(length / steps, z, draws.normal(), draws.exponential())
+        rows.append([(state.log_spot, state.log_lowest, state.log_highest) for state in states])
+    return Paths(*np.exp(rows).transpose(2, 3, 0, 1))

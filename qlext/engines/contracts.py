@@ -7,23 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
+from qlext.arguments import checked_dates
+from qlext.engines.baskets import basket_of
 from qlext.errors import Error, positive, real
 from qlext.instruments.base import Contract
 from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.asian import ArithmeticAsian, Average, AverageStrikeAsian, GeometricAsian
 from qlext.payoffs.barrier import Barrier
+from qlext.payoffs.basket import BasketOption, Everest, Himalaya
 from qlext.payoffs.cliquet import Cliquet
 from qlext.payoffs.lookback import Lookback
 from qlext.payoffs.realized import ContinuousVarianceSwap, Swap
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
-from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.curves import Curves, MultiAssetCurves
 from qlext_adapters.quantlib.helpers import helper_expiry, helper_is_call
 from qlext_adapters.quantlib.identity import original_of
 from qlext_adapters.quantlib.terms import Terms, european_expiry, payoff_terms, terms_of
 
 _PLAIN = ("PlainVanillaPayoff",)
 _STRIKED = (*_PLAIN, "CashOrNothingPayoff", "AssetOrNothingPayoff")
+
+_ON_SEVERAL_ASSETS = ("BasketOption", "HimalayaOption", "EverestOption")
 
 
 class Conventions(NamedTuple):
@@ -69,6 +74,10 @@ def _payoff_of(instrument: Any, curves: Curves, conventions: Conventions) -> Pay
         return _variance_swap(instrument, curves)
     if kind not in _READERS:
         raise Error(f"ql.{kind} is not supported; qlext prices ql.{', '.join(_READERS)}, VarianceSwap and its own")
+    if kind in _ON_SEVERAL_ASSETS and not isinstance(curves, MultiAssetCurves):
+        raise Error(f"ql.{kind} is not supported by an engine for one asset; use qlext.MCMultiAssetEngine")
+    if kind == "HimalayaOption":  # Its constructor makes its own exercise.
+        arguments = {**arguments, "exercise": ql.EuropeanExercise(arguments["dates"][-1])}
     return _READERS[kind](_Option(kind, arguments, curves, conventions))
 
 
@@ -91,11 +100,11 @@ class _Option:
     def sign(self, allowed: Sequence[str]) -> float:
         return float(self.payoff(allowed)[1].optionType())
 
-    def striked(self, allowed: Sequence[str]) -> Striked:
+    def striked(self, allowed: Sequence[str], lowest_strike: float = 0.0) -> Striked:
         kind, payoff = self.payoff(allowed)
-        sign, strike = float(payoff.optionType()), real("the strike", payoff.strike(), 0.0)
+        sign, strike = float(payoff.optionType()), real("the strike", payoff.strike(), lowest_strike)
         if kind == "CashOrNothingPayoff":
-            return Striked(sign, strike, 0.0, real("the cash amount", payoff(strike + sign * (1 + strike))))
+            return Striked(sign, strike, 0.0, real("the cash amount", payoff(strike + sign * (1 + abs(strike)))))
         return Striked(sign, strike, 1.0, 0.0) if kind == "AssetOrNothingPayoff" else Striked.plain(sign, strike)
 
     def times(self, name: str, dates: Sequence[ql.Date]) -> np.ndarray:
@@ -199,6 +208,24 @@ def _strip(option: _Option, resets: list[ql.Date], sign: float, moneyness: float
     return Cliquet(option.times("reset date", dates), sign, positive("the moneyness", moneyness))
 
 
+def _basket(option: _Option) -> Payoff:
+    basket, payoff = basket_of(option.given["payoff"], len(option.curves.assets))
+    option.given = {**option.given, "payoff": payoff}
+    return BasketOption(basket, option.striked(_STRIKED, -math.inf), option.expiry)
+
+
+def _himalaya(option: _Option) -> Payoff:
+    times = option.times("fixing date", checked_dates("the fixing dates", option.given["dates"], 1))
+    if not times.any():
+        raise Error("the ql.HimalayaOption has no fixing date after today")
+    return Himalaya(times, real("the strike", option.given["strike"]))
+
+
+def _everest(option: _Option) -> Payoff:
+    notional, guarantee = (real(f"the {name}", option.given[name]) for name in ("notional", "guarantee"))
+    return Everest(notional, guarantee, option.expiry)
+
+
 def _variance_swap(swap: Any, curves: Curves) -> Payoff:
     if swap.startDate() < curves.today:
         raise Error(
@@ -223,4 +250,7 @@ _READERS: dict[str, Callable[[_Option], Payoff]] = {
     "ContinuousFloatingLookbackOption": _floating_lookback,
     "ForwardVanillaOption": _forward_start,
     "CliquetOption": _cliquet,
+    "BasketOption": _basket,
+    "HimalayaOption": _himalaya,
+    "EverestOption": _everest,
 }

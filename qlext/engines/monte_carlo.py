@@ -160,6 +160,8 @@ class MonteCarloEngine(Engine):
         return records
 
     def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
+        if len(pricing.simulation.markets) > 1:
+            raise Error(f"{name} not provided for several assets")
         job, names = greek_job(pricing.simulation, name)
         with self._workers() as workers:
             run = Run(job, workers, pricing.finest_samples)

@@ -37,7 +37,7 @@ class Priced:
         market: Market,
         greeks: Callable[[str], dict[str, Estimate]] | None = None,
     ) -> None:
-        self.record, self._payoff, self._market, self._greeks = record, payoff, market, greeks
+        self.record, self.payoff, self._market, self._greeks = record, payoff, market, greeks
 
     def result(self, name: str) -> Any:
         """The result of the instrument's method of that name."""
@@ -46,7 +46,7 @@ class Priced:
         if name == "errorEstimate":
             return self.record.errorEstimate
         if name in _OF_SWAPS:
-            payoff = self._payoff
+            payoff = self.payoff
             assert isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) and isinstance(payoff.function, Swap)
             annuity = payoff.function.notional * float(self._market.discount(payoff.payment))
             return payoff.function.strike + self.record.value / annuity

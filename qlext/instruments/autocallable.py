@@ -131,7 +131,7 @@ class Autocallable(Contract):
         """The mean time until the notional is repaid, in years by the risk-free curve's day counter."""
         if not (probabilities := self.redemptionProbabilities()).any():
             return 0.0
-        payments = self._result("payoff").payments  # type: ignore[attr-defined]
+        payments = self._qlext_binding.outcome(self).payoff.payments
         times = np.append(payments.times, 0.0)[payments.positions]
         return float(probabilities[: len(times)] @ times)
 
@@ -169,7 +169,7 @@ class Autocallable(Contract):
     def _called_at(self, today: ql.Date, assets: int) -> int | None:
         """The position of the date before ``today`` at which the closes show a call, if they do."""
         past = [date for date in self._dates if date < today] if assets else []
-        performances = self._performances(self._past.known(past, assets)) if past else []
+        performances = self._performances(self._past.known(past, assets)) if past else np.empty(0)
         for position, performance in enumerate(performances):
             if np.isnan(performance):
                 break
@@ -183,7 +183,9 @@ class Autocallable(Contract):
             raise Error(f"initialLevels has {len(self._initial)} levels, but the model has {assets} asset(s)")
         called = self._called_at(today, assets)
         dates = self._dates if called is None else self._dates[: called + 1]
-        past = self._performances(self._past.before(today, assets) if called is None else self._past.known(dates, assets))
+        past = self._performances(
+            self._past.before(today, assets) if called is None else self._past.known(dates, assets)
+        )
 
         watched = self._dates if self._knock_in_dates is None else self._knock_in_dates
         seen = self._performances(self._past.known([date for date in watched if date < today], assets))

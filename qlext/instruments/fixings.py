@@ -1,6 +1,6 @@
 """The closes of a contract's past dates."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ def _by_asset(given: Any) -> list[Any]:
     rows = listed("pastFixings", given, _FORMS) if keys is None else [row for _, row in dated_closes(given)]
     if keys is None and all(map(is_dated, rows)):
         return rows
-    rows = [list(row) if isinstance(row, Sized) and not isinstance(row, str) else [row] for row in rows]
+    rows = [list(row) if hasattr(row, "__len__") and not isinstance(row, str) else [row] for row in rows]
     if len({len(row) for row in rows}) > 1:
         raise Error("each date of pastFixings must have as many closes as the others, one for each asset")
     columns = zip(*rows, strict=True)

@@ -51,8 +51,8 @@ class Dynamics(ABC):
         return (self,)
 
     @property
-    def spot_correlations(self) -> Array:
-        """The correlation matrix of the spots' Brownian motions."""
+    def correlation_root(self) -> Array:
+        """A matrix L such that ``L L'`` is the correlation matrix of the spots' Brownian motions."""
         return np.ones((1, 1))
 
     @abstractmethod

@@ -24,7 +24,7 @@ class UserFunction:
             raise Error(f"{self.name} must be a function, got {type(self.function).__name__}")
 
     def __call__(self, size: int, *arguments: Any, scalar: bool = False, columns: int | None = None) -> Array:
-        """Its ``size`` finite results, or rows of so many ``columns``. With ``scalar``, one number may stand for all."""
+        """Its ``size`` finite results, or rows of ``columns``. With ``scalar``, one number may stand for all."""
         try:
             given = np.asarray(self.function(*arguments))
             if np.iscomplexobj(given):

@@ -19,6 +19,7 @@ _SERVED = {
     "Instrument": "NPV errorEstimate",
     "OneAssetOption": "delta gamma vega theta thetaPerDay rho dividendRho deltaForward elasticity"
     " strikeSensitivity itmCashProbability",
+    "MultiAssetOption": "delta gamma vega theta rho dividendRho",
 }
 _SERVED_WHERE_PRESENT = [("VarianceSwap", "variance"), ("Instrument", "valuationDate")]
 

@@ -12,11 +12,13 @@ International Journal of Theoretical and Applied Finance 14.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.multi_asset.correlation import square_root
 from qlext.dynamics.multi_asset.paths import CorrelatedPathGenerator
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.montecarlo.dynamics import Dynamics
@@ -44,9 +46,9 @@ class MultiAssetDynamics(Dynamics):
     def assets(self) -> Sequence[Dynamics]:
         return self.members
 
-    @property
-    def spot_correlations(self) -> Array:
-        return self.correlation
+    @cached_property
+    def correlation_root(self) -> Array:
+        return square_root(self.correlation)
 
     @property
     def scheme(self) -> Any:
@@ -65,7 +67,7 @@ class MultiAssetDynamics(Dynamics):
         pairs = zip(self.members, markets, strict=True)
         generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
         rho = [np.concatenate([np.full(len(h), p.rho) for p, h in periods_of(asset, grid)]) for asset in self.members]
-        return CorrelatedPathGenerator(grid, generators, self.correlation, np.column_stack(rho), needs)
+        return CorrelatedPathGenerator(grid, generators, self.correlation_root, np.column_stack(rho), needs)
 
     def deviation(self, time: float) -> float:
         return self.members[0].deviation(time)

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from qlext.dynamics.multi_asset.correlation import common_direction, square_root
+from qlext.dynamics.multi_asset.correlation import common_direction
 from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Factor, Needs, PathGenerator, Segment, Shocks, State
@@ -28,24 +28,25 @@ from qlext.sampling.maths import larger
 MAX_ASSET_STEPS = 100_000
 _WORK_AN_ASSET, _WORK_A_PAIR = 1.5, 0.02  # For each step: to draw and turn the normals, and to correlate them.
 
-#: The rows of an asset's record. The last is the covariance of the common factor with the log of the spot.
-_VARIANCE, _INTEGRATED, _QUADRATIC, _LOG_SPOT, _COVARIANCE = range(5)
+#: An asset's record has the first four arrays of a segment, and then the factor's covariance with its log spot.
+_COVARIANCE = 4
 
 
 class CorrelatedPathGenerator(PathGenerator):
     """Its first driver is e and its second Z, with a slot for each asset.
 
-    ``assets`` observe every node, and their two drivers are B and C. ``rho`` has a row a step and a column an asset.
+    ``assets`` observe every node, and their two drivers are B and C.
+    ``root`` is L, and ``rho`` has a row a step and a column an asset.
     """
 
-    def __init__(
-        self, grid: Grid, assets: Sequence[PathGenerator], correlation: Array, rho: Array, needs: Needs
-    ) -> None:
+    def __init__(self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs) -> None:
         super().__init__(grid)
         count, steps = len(assets), len(grid.steps)
         if count * steps > MAX_ASSET_STEPS:
-            raise Error(f"{steps:,} time steps for {count} assets are more than the limit of {MAX_ASSET_STEPS:,} in all")
-        self._assets, self._root, self._rho = assets, square_root(correlation), np.ascontiguousarray(rho)
+            raise Error(
+                f"{steps:,} time steps for {count} assets are more than the limit of {MAX_ASSET_STEPS:,} in all"
+            )
+        self._assets, self._root, self._rho = assets, root, np.ascontiguousarray(rho)
         self._nodes = np.flatnonzero(grid.observed)
         self.drivers = (Driver(grid.steps, count, count),) * 2
         self.cost = sum(asset.cost for asset in assets) + count * (_WORK_AN_ASSET + _WORK_A_PAIR * count)
@@ -66,7 +67,8 @@ class CorrelatedPathGenerator(PathGenerator):
         first, steps = int(self._nodes[node]), len(self.grid.steps)
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
-        _correlate(*shocks.drivers, self._root, self._rho, self._directions, first, tables.reshape(len(tables), 2, steps, size), levels)
+        (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
+        _correlate(e, z, self._root, self._rho, self._directions, first, rows, levels)
 
         records = []
         for index, asset in enumerate(self._assets):
@@ -76,14 +78,15 @@ class CorrelatedPathGenerator(PathGenerator):
 
         zeros = np.zeros((min(len(self._nodes), SEGMENT_NODES + 1), size))
         for together in zip(*records, strict=True):
-            nodes, factors = self._nodes[node : node + together[0].shape[1]], [None] * len(together)
+            nodes, segments = self._nodes[node : node + together[0].shape[1]], []
             if self._has_factor:
-                level, variance = levels[nodes], (self.grid.times[nodes, None] - self.grid.times[first]).repeat(size, 1)
-                factors = [Factor(level, variance, record[_COVARIANCE]) for record in together]  # type: ignore[misc]
-            yield [
-                Segment(node, *record[:_COVARIANCE], record[_LOG_SPOT], zeros[: len(nodes)], shocks.payoff, factor=f)  # type: ignore[call-arg, misc, arg-type]
-                for record, f in zip(together, factors, strict=True)
-            ]
+                level, elapsed = levels[nodes], (self.grid.times[nodes, None] - self.grid.times[first]).repeat(size, 1)
+            for variance, integrated, quadratic, log_spot, covariance in together:
+                factor = Factor(level, elapsed, covariance) if self._has_factor else None
+                law = log_spot, zeros[: len(nodes)]
+                segment = Segment(node, variance, integrated, quadratic, log_spot, *law, shocks.payoff)
+                segments.append(segment._replace(factor=factor))
+            yield segments
             node += len(nodes) - 1
 
     def _record(self, own: Iterator[Sequence[Segment]], asset: int, node: int, size: int) -> Iterator[Array]:
@@ -166,7 +169,7 @@ def _keep(
     wanted: Integers,
     record: Array,
 ) -> None:
-    """Go over the nodes ``first`` to ``last`` of a segment that starts at ``origin``, and record the ``wanted`` ones."""
+    """Go over nodes ``first`` to ``last`` of a segment that starts at ``origin``, and record the ``wanted`` ones."""
     position, size = 0, len(covariance)
     for node in range(first, last + 1):
         row = node - origin
