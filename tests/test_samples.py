@@ -106,6 +106,7 @@ def test_autocallable(output_of):
 
     price, delta = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("price", "delta"))
     assert_agree(price, estimate(values(spots)), bias=0.05, max_error=0.1)  # The bias is for the reference's steps.
+    assert_agree(qlext.Estimate(*rows(output, "in NumPy")[0]), price, bias=0.02, max_error=0.03)
     assert_agree(delta, estimate((values(1.02 * spots) - values(0.98 * spots)) / 4), bias=0.005, max_error=0.015)
 
 

@@ -93,7 +93,10 @@ def plain_paths():
 
     def paths(model):
         if model == "three assets":
-            parameters, matrix = [EQUITY, (0.03, 1.0, 0.05, 0.3, 0.2), (0.06, 3.0, 0.05, 0.6, -0.5)], 0.5 + np.eye(3) / 2
+            parameters, matrix = (
+                [EQUITY, (0.03, 1.0, 0.05, 0.3, 0.2), (0.06, 3.0, 0.05, 0.6, -0.5)],
+                0.5 + np.eye(3) / 2,
+            )
             if model not in kept:
                 kept[model] = simulate_together([Asset(*p) for p in parameters], matrix, TIMES, 25_000, 100)
             together = qlext.MultiAssetModel([heston(p) for p in parameters], matrix)

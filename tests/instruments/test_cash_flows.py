@@ -49,7 +49,12 @@ def test_flows_that_have_occurred_are_left_out():
 
 
 def test_a_book_keeps_each_contracts_flows_apart():
-    book = [qlext.CashFlowContract(calls, DATES), vanilla(), qlext.CashFlowContract(calls, DATES[1:2]), vanilla(days=182)]
+    book = [
+        qlext.CashFlowContract(calls, DATES),
+        vanilla(),
+        qlext.CashFlowContract(calls, DATES[1:2]),
+        vanilla(days=182),
+    ]
     strip, year, single, half = qlext.priceAll(book, qlext.MCHestonEngine(heston(), requiredSamples=2**14, seed=1))
     assert (list(strip.cashFlows), year.cashFlows, list(single.cashFlows)) == (DATES, {}, DATES[1:2])
     for results, days in ((year, 365), (single, 365), (half, 182)):

@@ -3,7 +3,20 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from markets import CALL, PUT, TODAY, assert_agree, assert_close, black_scholes, european, heston, npv, plain, run, vanilla
+from markets import (
+    CALL,
+    PUT,
+    TODAY,
+    assert_agree,
+    assert_close,
+    black_scholes,
+    european,
+    heston,
+    npv,
+    plain,
+    run,
+    vanilla,
+)
 
 import qlext
 
@@ -57,7 +70,7 @@ def test_a_digital_on_the_worst():
     [
         (lambda: ql.HimalayaOption([TODAY + 120 * k for k in range(3)], 100.0), ql.MCHimalayaEngine),
         (lambda: ql.HimalayaOption([TODAY + 90 * k for k in range(1, 6)], 95.0), ql.MCHimalayaEngine),
-        (lambda: ql.EverestOption(100.0, 0.05, european(500)), lambda *a, **k: ql.MCEverestEngine(*a, 1, **k)),
+        (lambda: ql.EverestOption(100.0, 0.05, european(500)), lambda *a, **k: ql.MCEverestEngine(*a, 1, ql.nullInt(), **k)),
     ],
 )
 def test_mountain_ranges(option, engine):

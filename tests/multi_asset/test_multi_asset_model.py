@@ -92,7 +92,11 @@ def test_heston_piecewise_and_slv_assets_together():
     market = process.riskFreeRate(), process.dividendYield(), process.s0()
     pieces = ql.PiecewiseTimeDependentHestonModel(*market, 0.04, theta, kappa, sigma, rho, ql.TimeGrid([0.4, 2.0]))
     engine = Engine(qlext.MultiAssetModel([process, slv, pieces], MATRIX), requiredSamples=2**14, seed=1)
-    formulas = analytic(process), ql.AnalyticEuropeanEngine(black_scholes(process, 0.3)), ql.AnalyticPTDHestonEngine(pieces)
+    formulas = (
+        analytic(process),
+        ql.AnalyticEuropeanEngine(black_scholes(process, 0.3)),
+        ql.AnalyticPTDHestonEngine(pieces),
+    )
     for results, formula in zip(qlext.priceAll([on_one(k, 3) for k in range(3)], engine), formulas, strict=True):
         assert_close(results, npv(vanilla(), formula), bias=0.04)  # The calibration's noise.
 
@@ -152,7 +156,10 @@ def test_paths_go_on_from_a_state_as_they_would_have():
     shocks = Sampler("lowdiscrepancy").source(1, generator).shocks(0, 256)
 
     def rows(start=None):
-        parts = [np.array([(s.log_spot[1:], s.variance[1:]) for s in each]) for each in generator.segments(shocks, 256, start)]
+        parts = [
+            np.array([(s.log_spot[1:], s.variance[1:]) for s in each])
+            for each in generator.segments(shocks, 256, start)
+        ]
         return np.concatenate(parts, axis=2)
 
     whole = rows()
@@ -168,7 +175,8 @@ def test_any_correlation_matrix_has_a_root_and_its_factor_moves_no_variance(asse
     root = square_root(checked_correlation(loadings @ loadings.T))
     np.testing.assert_allclose(root @ root.T, loadings @ loadings.T, atol=1e-9)
     if (direction := common_direction(root, rho)) is not None:
-        assert (moves := root @ direction[:assets]).min() > 0
+        moves = root @ direction[:assets]
+        assert moves.min() > 0
         np.testing.assert_allclose(rho * moves + np.sqrt(1 - rho**2) * direction[assets:], 0.0, atol=1e-12)
 
 
