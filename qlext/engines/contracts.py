@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
+from qlext.engines.exercises import read_exercise
 from qlext.errors import Error, positive, real
 from qlext.instruments.base import Contract
 from qlext.montecarlo.payoff import Payoff
+from qlext.payoffs.american import EarlyVanilla
 from qlext.payoffs.asian import ArithmeticAsian, Average, AverageStrikeAsian, GeometricAsian
 from qlext.payoffs.barrier import Barrier
 from qlext.payoffs.cliquet import Cliquet
@@ -20,10 +22,11 @@ from qlext.payoffs.vanilla import Vanillas
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.helpers import helper_expiry, helper_is_call
 from qlext_adapters.quantlib.identity import original_of
-from qlext_adapters.quantlib.terms import Terms, european_expiry, payoff_terms, terms_of
+from qlext_adapters.quantlib.terms import Terms, payoff_terms, terms_of
 
 _PLAIN = ("PlainVanillaPayoff",)
 _STRIKED = (*_PLAIN, "CashOrNothingPayoff", "AssetOrNothingPayoff")
+_EXERCISED_EARLY = ("VanillaOption", "EuropeanOption")
 
 
 class Conventions(NamedTuple):
@@ -72,7 +75,10 @@ class _Option:
 
     def __init__(self, kind: str, arguments: dict[str, Any], curves: Curves, conventions: Conventions) -> None:
         self.kind, self.given, self.curves, self.conventions = kind, arguments, curves, conventions
-        self.expiry_date = european_expiry(arguments["exercise"])
+        self.expiry_date, self.early = read_exercise(arguments["exercise"], curves)
+        if self.early is not None and kind not in _EXERCISED_EARLY:
+            given = "American" if self.early.american else "Bermudan"
+            raise Error(f"only European exercise is supported for a ql.{kind}, not {given} exercise")
         self.expiry = curves.time(self.expiry_date)
 
     def payoff(self, allowed: Sequence[str]) -> tuple[str, Any]:
@@ -104,6 +110,11 @@ class _Option:
 
 
 def _vanilla(option: _Option) -> Payoff:
+    if option.early is not None:
+        if (kind := option.payoff(_STRIKED)[0]) not in _PLAIN:
+            raise Error(f"ql.{kind} is not supported with American or Bermudan exercise; use ql.PlainVanillaPayoff")
+        payoff = option.striked(_PLAIN)
+        return EarlyVanilla(payoff.sign, payoff.strike, exercise=option.early)
     return Vanillas(option.expiry, (option.striked(_STRIKED),))
 
 

@@ -16,11 +16,13 @@ from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
+from qlext.montecarlo.exercise.planning import Planner
+from qlext.montecarlo.exercise.pricing import price_with_exercise
 from qlext.montecarlo.greeks import greek_job
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
-from qlext.montecarlo.pricing import Pricing, price
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, Stepping
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
@@ -130,11 +132,12 @@ class MonteCarloEngine(Engine):
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
-        refinements = self._refinements(payoffs, smooth)
+        market = Market(*curves.snapshot(self._needs_whole_curves or any(each.reads_whole_curves for each in payoffs)))
+        refinements = partial(self._refinements, smooth=smooth)
         estimator = self._estimator_for(payoffs, market)
         with self._workers() as workers:
-            return price(refinements, [market], payoffs, estimator, self._target, workers)
+            planner = Planner(refinements, self._stepping, [market], self._target, self.seed, workers)
+            return price_with_exercise(planner, payoffs, estimator)
 
     def _record(self, pricing: Pricing, index: int) -> Results:
         simulation = pricing.simulation
@@ -146,7 +149,9 @@ class MonteCarloEngine(Engine):
             scheme=simulation.dynamics.scheme,
             seed=self.seed,
             traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
-            biasEstimate=None if pricing.biases is None else float(pricing.biases[index]),
+            biasEstimate=_known(pricing.biases, index),
+            lowerValue=_known(pricing.bounds, (0, index)),
+            upperValue=_known(pricing.bounds, (1, index)),
         )
 
     def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
@@ -154,6 +159,10 @@ class MonteCarloEngine(Engine):
         with self._workers() as workers:
             run = Run(job, workers, pricing.finest_samples)
         return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
+
+
+def _known(figures: Any, index: Any) -> float | None:
+    return None if figures is None or np.isnan(figures[index]) else float(figures[index])
 
 
 def _refuse_asian_order(third: Any, fourth: Any, fifth: Any) -> None:

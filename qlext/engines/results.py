@@ -35,6 +35,10 @@ class Results:
         bound with some margin; with a number of samples, what a short pilot run could see.
     greeks : mapping of str to Estimate
         Those that have been asked of the instrument since it was last priced, by the name of their method.
+    lowerValue, upperValue : float or None
+        With early exercise, between which values the price is, but for ``errorEstimate`` and the scheme's bias. They
+        allow for what the fitted policy may lose, and for the extrapolation to an American right; and so does
+        ``biasEstimate``.
     """
 
     value: float
@@ -46,6 +50,8 @@ class Results:
     traits: str | None = None
     biasEstimate: float | None = None
     greeks: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
+    lowerValue: float | None = None
+    upperValue: float | None = None
 
     def __float__(self) -> float:
         return self.value

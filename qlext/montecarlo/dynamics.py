@@ -6,7 +6,7 @@ those, and does without where the answer is None.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,22 @@ class AffineLaw(ABC):
 
         ``E[exp(z * sum over k >= i of loadings[k] * (Y(t[k + 1]) - Y(t[k]))) | V(t[i])] = exp(A + B V(t[i]))``.
         """
+
+
+class StepMoments(NamedTuple):
+    """Means over some steps, given the variance V at a step's start: a row of coefficients of 1, V and V**2 for each.
+
+    V' is the next variance, and dY the move of ``log(S / F)``.
+    """
+
+    #: Of V' and its square, and of the integral of the variance.
+    variance: Array
+    variance_squared: Array
+    integrated_variance: Array
+    #: Of dY, of dY V' and of dY**2, if they do not depend on the spot.
+    log_return: Array | None = None
+    product: Array | None = None
+    log_return_squared: Array | None = None
 
 
 class Dynamics(ABC):
@@ -77,6 +93,10 @@ class Dynamics(ABC):
 
     def affine_law(self, times: Array) -> AffineLaw | None:
         """The transform over the steps between ``times``, which start at zero."""
+        return None
+
+    def step_moments(self, times: Array) -> StepMoments | None:
+        """Those of the steps between ``times``, which start at zero."""
         return None
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:

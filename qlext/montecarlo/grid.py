@@ -18,6 +18,8 @@ class Grid:
 
     times: Array
     observed: NDArray[np.bool_]
+    #: Whether paths are taken only to the next observed node, so that a generator should do no work past it.
+    stepwise: bool = False
 
     @classmethod
     def through(cls, fixings: ArrayLike) -> "Grid":

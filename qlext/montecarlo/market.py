@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qlext.montecarlo.dividends import NO_DIVIDENDS, Dividends
 from qlext.sampling.jit import Array
 
 
@@ -19,6 +20,7 @@ class Market:
     #: The same dates as ``times``, as each of the two curves counts them.
     rate_times: Array
     dividend_times: Array
+    dividends: Dividends = NO_DIVIDENDS
 
     def discount(self, times: ArrayLike) -> Array:
         """The risk-free discount factors."""

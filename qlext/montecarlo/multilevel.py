@@ -34,7 +34,6 @@ from qlext.sampling.philox import Stream, derive_key
 FIRST_SAMPLES, FIRST_COUPLED_SAMPLES = 2**13, 2**11
 #: The standard errors that are added to a measured difference, for a bound on the bias.
 BIAS_MARGIN = 1.5
-_BIAS_SHARE = 0.5  # Of the tolerance.
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
@@ -145,7 +144,7 @@ class MultilevelEstimator:
     def remaining_work(self) -> float:
         """A forecast of the work that `converge` would take."""
         plan, bias = self._plan(), float(np.mean(self._bias(), axis=0)[self._prices].max())
-        added = self._refinement.levels_to_divide_bias(bias / (_BIAS_SHARE * self._tolerance))
+        added = self._refinement.levels_to_divide_bias(bias / self._target.bias)
         if len(self._levels) + added > self._refinement.finest + 1:
             return math.inf
         return self._work(plan) + (2**added - 1) * self._work_of_another_level(plan) - self._work()
@@ -161,7 +160,7 @@ class MultilevelEstimator:
                 if self._only_rare_outcomes_remain():
                     return
                 raise target.too_much_work(max(plan), self._work(plan))
-            if self._bias()[1][self._prices].max() > _BIAS_SHARE * self._tolerance:
+            if self._bias()[1][self._prices].max() > self._target.bias:
                 self._lower_bias(plan)
             elif any(grows):
                 for level, samples in zip(self._levels, allowed, strict=True):
@@ -177,7 +176,7 @@ class MultilevelEstimator:
     def _only_rare_outcomes_remain(self) -> bool:
         """Whether the samples themselves say that the target is met. If so, it warns that they may be too few."""
         bias = self._bias()[1][self._prices].max()
-        if met := self._error("plain") <= self._tolerance and bias <= _BIAS_SHARE * self._tolerance:
+        if met := self._error("plain") <= self._tolerance and bias <= self._target.bias:
             message = "the payoff has a large outcome that is too rare to be sampled within maxSamples and maxWork"
             warnings.warn(f"{message}, so the price may be off by more than the tolerance", AccuracyWarning, 2)
         return met
@@ -240,7 +239,7 @@ class MultilevelEstimator:
 
     def _lower_bias(self, plan: Sequence[float]) -> None:
         """Add a level; or, if that is cheaper and may do, samples that measure the bias better."""
-        limit, target = _BIAS_SHARE * self._tolerance, self._target
+        limit, target = self._target.bias, self._target
         least, most = self._bias()
         worst, options = self._prices[most[self._prices].argmax()], []
         for level, bias, error in self._bias_estimates() if least[self._prices].max() <= limit else ():

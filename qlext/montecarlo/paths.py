@@ -132,10 +132,11 @@ class PathGenerator(ABC):
     def step_ranges(self, size: int, recorded: Integers, node: int = 0) -> Iterator[tuple[int, int]]:
         """Runs of steps from an observed node on, each of bounded work and with few of the nodes in ``recorded``."""
         longest = max(int(_WORK_BETWEEN_CHECKPOINTS / (self.cost * size)), 1)
-        start, end = int(np.flatnonzero(self.grid.observed)[node]), len(self.grid.steps)
+        nodes = np.flatnonzero(self.grid.observed)
+        start, end = int(nodes[node]), int(nodes[node + 1]) if self.grid.stepwise else len(self.grid.steps)
         while start < end:
             checkpoint()
             last = int(recorded.searchsorted(start, "right")) + SEGMENT_NODES - 1
-            stop = min(start + longest, int(recorded[last]) if last < len(recorded) else end)
+            stop = min(start + longest, int(recorded[last]) if last < len(recorded) else end, end)
             yield start, stop
             start = stop

@@ -109,6 +109,11 @@ class Payoff(ABC):
         return False
 
     @property
+    def reads_whole_curves(self) -> bool:
+        """Whether it needs the curves between the dates that its terms name."""
+        return self.monitors
+
+    @property
     def discontinuous(self) -> bool:
         """Whether it may pay very differently on two paths that are nearly the same."""
         return False

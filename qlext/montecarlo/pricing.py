@@ -42,6 +42,8 @@ class Pricing:
     errors: Array
     #: None if the steps and the scheme were not the engine's to choose.
     biases: Array | None
+    #: With early exercise, rows of lower and of upper values. They are NaN for a payoff that has none.
+    bounds: Array | None = None
 
     @property
     def simulation(self) -> Simulation:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _LEAST_WORK_FOR_A_THREAD = 2**18  # Starting one takes a fifth of this.
 _LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26  # Far more than handing over a task takes.
 _LARGEST_BLOCK, _BLOCK_NUMBERS = 2**15, 2**19  # A block's paths and numbers stay in the cache.
 _REMOTE_TASKS_AHEAD = 512  # Enough to keep a large cluster busy.
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Run:
         with pool(1 if remote else min(workers.threads, added // task)) as threads:
             ahead = _REMOTE_TASKS_AHEAD if remote else 4 * workers.threads
             with closing(in_order(workers.executor or threads, summarise, tasks, ahead)) as results:
-                new = _merge_all(self._reported(_explained(results) if remote else results, samples))
+                new = _merge_all(self._reported(explained(results) if remote else results, samples))
         self._statistics = _merge(self._statistics, new) if self.samples else new
         self.samples = samples
         self.estimates = [each.estimate(job.replicated) for each in self._statistics]
@@ -87,7 +90,8 @@ def summarise(job: Job, first: int, last: int, block: int) -> list[Statistics]:
     return _merge_all(map(one_block, range(first, last, block)))
 
 
-def _explained(results: Iterable[list[Statistics]]) -> Iterator[list[Statistics]]:
+def explained(results: Iterable[_Result]) -> Iterator[_Result]:
+    """An executor's results, with its failures as errors that say what it needs."""
     try:
         yield from results
     except Error:

@@ -8,6 +8,8 @@ from qlext.montecarlo.samplers import MAX_SAMPLES
 
 #: The default limit on the work towards a tolerance: some 20 minutes on one core.
 MAX_WORK = 2e11
+#: The share of a tolerance that the bias may take.
+BIAS_SHARE = 0.5
 _SECONDS_A_UNIT_OF_WORK = 6e-9
 
 
@@ -19,6 +21,14 @@ class Target:
     tolerance: float | None
     max_samples: int | None = None
     max_work: float = MAX_WORK
+    #: A bias that no finer steps would lower, such as that of an exercise policy.
+    reserved_bias: float = 0.0
+
+    @property
+    def bias(self) -> float:
+        """The most bias that the scheme may leave."""
+        assert self.tolerance is not None
+        return BIAS_SHARE * self.tolerance - self.reserved_bias
 
     @property
     def most_samples(self) -> int:

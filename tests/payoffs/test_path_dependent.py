@@ -222,8 +222,8 @@ def test_a_book_on_one_set_of_paths_matches_its_instruments_alone():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: ql.VanillaOption(plain(), ql.AmericanExercise(TODAY, TODAY + 99)), "American"),
-        (lambda: ql.VanillaOption(plain(), ql.BermudanExercise(MONTHS)), "Bermudan"),
+        (lambda: ql.BarrierOption(ql.Barrier.DownOut, 80, 0, plain(), ql.AmericanExercise(TODAY, TODAY + 99)), "American"),
+        (lambda: ql.VanillaOption(ql.CashOrNothingPayoff(CALL, 100, 1), ql.BermudanExercise(MONTHS)), "Bermudan"),
         (lambda: ql.VanillaOption(ql.GapPayoff(CALL, 100, 90), european()), "GapPayoff"),
         (lambda: ql.VanillaOption(plain(CALL, float("nan")), european()), "strike"),
         (lambda: ql.QuantoVanillaOption(plain(), european()), "QuantoVanillaOption"),

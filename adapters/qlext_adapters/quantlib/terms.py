@@ -103,13 +103,19 @@ def terms_of(instance: Any) -> Terms:
     return Terms(kind, arguments)
 
 
-def european_expiry(exercise: Any) -> ql.Date:
-    """The one date of a European exercise."""
+def pays_at_expiry(exercise: Any) -> bool | None:
+    """The ``payoffAtExpiry`` of an American or a Bermudan exercise; None for a European one."""
     kind = patching.quantlib_name(exercise)
-    if exercise.type() != ql.Exercise.European or kind not in ("Exercise", "EuropeanExercise"):
-        given = f"{_EXERCISES[exercise.type()]} exercise" if exercise.type() in _EXERCISES else f"a ql.{kind}"
-        raise Error(f"only European exercise is supported, not {given}")
-    return exercise.dates()[-1]
+    if kind not in ("Exercise", "EuropeanExercise", "AmericanExercise", "BermudanExercise"):
+        raise Error(f"a ql.{kind} is not supported; use ql.EuropeanExercise, AmericanExercise or BermudanExercise")
+    if exercise.type() == ql.Exercise.European:
+        return None
+    if (arguments := recorded(exercise)) is None:
+        raise Error(
+            f"this {_EXERCISES[exercise.type()]} exercise was built before import qlext, or handed back by C++, so its"
+            " payoffAtExpiry cannot be read; build it after the import, and pass that object"
+        )
+    return bool(arguments.get("payoff_at_expiry", False))
 
 
 def payoff_terms(payoff: Any) -> tuple[str, Any]:

@@ -22,7 +22,7 @@ import numpy as np
 
 from qlext.dynamics.bates.jumps import Jumps
 from qlext.dynamics.bates.paths import JumpPathGenerator
-from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics
+from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
@@ -65,6 +65,17 @@ class BatesDynamics(Dynamics):
     def affine_law(self, times: Array) -> AffineLaw | None:
         law = self.diffusion.affine_law(times)
         return law and _BatesLaw(law, self.jumps, np.diff(times))
+
+    def step_moments(self, times: Array) -> StepMoments | None:
+        own, h = self.diffusion.step_moments(times), np.diff(times)[:, None]
+        if own is None or own.log_return is None or own.product is None or own.log_return_squared is None:
+            return own
+        mean, one = (self.jumps.intensity * self.jumps.nu - self.jumps.compensator) * h, np.array([1.0, 0.0, 0.0])
+        return own._replace(
+            log_return=own.log_return + mean * one,
+            product=own.product + mean * own.variance,
+            log_return_squared=own.log_return_squared + 2 * mean * own.log_return + (mean**2 + self.jumps.variance * h) * one,
+        )
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
         h, jumps = np.diff(times), self.jumps

@@ -16,12 +16,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlext.dynamics.heston import moments
+from qlext.dynamics.heston import moments, polynomials
 from qlext.dynamics.heston.parameters import HestonParameters, log_spot_moment, mean_integrated_variance
 from qlext.dynamics.heston.schemes.base import LOG_MEAN, STATE_ROWS, VARIANCE, Scheme, Stepper, StepRange
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.heston.transform import HestonLaw
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -75,6 +75,10 @@ class HestonDynamics(Dynamics):
     def affine_law(self, times: Array) -> AffineLaw:
         grid = Grid.through(times).with_nodes(self.breaks)
         return HestonLaw(self.periods(grid), grid.observed)
+
+    def step_moments(self, times: Array) -> StepMoments:
+        grid = Grid.through(times).with_nodes(self.breaks)
+        return polynomials.step_moments(self.periods(grid), grid.observed)
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
         squares = moments.squared_simple_returns if simple else moments.squared_log_returns

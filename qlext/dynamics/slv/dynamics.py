@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.dynamics.heston import polynomials
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
 from qlext.dynamics.heston.schemes.base import (
     INTEGRATED,
@@ -24,7 +25,7 @@ from qlext.dynamics.heston.schemes.base import (
 )
 from qlext.dynamics.slv.leverage import WIDTH_IN_DEVIATIONS, Leverage, locate
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -53,6 +54,10 @@ class SLVDynamics(Dynamics):
 
     def deviation(self, time: float) -> float:
         return float(np.interp(time, self.leverage.times, self.leverage.widths)) / WIDTH_IN_DEVIATIONS
+
+    def step_moments(self, times: Array) -> StepMoments:
+        heston = polynomials.step_moments([(self.parameters, np.diff(times))], np.ones(len(times), bool))
+        return StepMoments(heston.variance, heston.variance_squared, heston.integrated_variance)
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0])

@@ -1,0 +1,20 @@
+"""From QuantLib's exercises to plain terms."""
+
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+from qlext.montecarlo.exercise.dates import Exercise
+from qlext_adapters.quantlib.curves import Curves
+from qlext_adapters.quantlib.terms import pays_at_expiry
+
+
+def read_exercise(exercise: Any, curves: Curves) -> tuple[ql.Date, Exercise | None]:
+    """The expiry, and what is left from today on of a right to exercise early, if it is one."""
+    deferred, dates = pays_at_expiry(exercise), list(exercise.dates())
+    if deferred is None:
+        return dates[-1], None
+    american = exercise.type() == ql.Exercise.American
+    left = [max(dates[0], curves.today), dates[-1]] if american else [date for date in dates if date >= curves.today]
+    return dates[-1], Exercise(np.unique(curves.times(left)), american, deferred)

@@ -1,0 +1,1 @@
+"""Early exercise: a policy is fitted by regression, priced on other paths, and bounded from above by duality."""

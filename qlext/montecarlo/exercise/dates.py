@@ -1,0 +1,94 @@
+"""When a holder may exercise, and the Bermudan dates that stand for an American right.
+
+A Bermudan option with N dates is worth less than the American one by about ``a / N``. So with P(N) the price on some
+dates, and P(N / 2) that on every other one of them, the American price is about ``2 P(N) - P(N / 2)``.
+
+Paths may start right at the exercise boundary, today and after each dividend. With even dates that leaves an error of
+the order of ``1 / N``. So from each such start the coarse dates lie at the squares of evenly spaced numbers, and the
+error is of the order of ``1 / N**2``.
+
+Geske and Johnson (1984), "The American put option valued analytically", Journal of Finance 39.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlext.montecarlo.market import Market
+from qlext.sampling.jit import Array
+
+#: A step that is shorter than this only passes a dividend, or a day that the day counter leaves out.
+SHORTEST_STEP = 1e-8
+_TIME_UNIT = 2.0**-32  # The dates of two options in a book are then the same, or more than a rounding apart.
+# On a lattice for Black-Scholes puts, the extrapolation's error is about this number over N times its own size
+# P(N) - P(N / 2). With few dates, or even ones, it is at most that share of it.
+_RESIDUAL, _LARGEST_RESIDUAL_SHARE = 4.0, 0.3
+
+
+class Exercise(NamedTuple):
+    """The terms of a right to exercise early."""
+
+    #: Those of a Bermudan right that are not past, in order; or the first and the last of an American one.
+    times: Array
+    american: bool = False
+    #: Whether the holder is paid at expiry, and not on exercise.
+    pays_at_expiry: bool = False
+
+
+class Dates(NamedTuple):
+    """The times at which the paths are seen, from zero on, and one or two Bermudan rights on them."""
+
+    times: Array
+    #: A row for each right. Exercise today is not among them: it is weighed against the price.
+    rights: NDArray[np.bool_]
+    #: The price is this combination of the rights' prices.
+    weights: Array
+    #: Whether exercise today is allowed, and may be best.
+    today: bool
+    #: The error of that, as a share of the difference between the first price and the last.
+    residual_share: float = 0.0
+
+
+def dates_of(
+    exercise: Exercise, markets: Sequence[Market], count: int, even: bool, idle: Callable[[float, float], bool]
+) -> Dates:
+    """The dates of a Bermudan right; or about ``count`` for an American one, which are ``even`` if that is asked for.
+
+    ``idle(start, end)`` tells whether exercise between two times is never better than at one of them. As in QuantLib,
+    a Bermudan holder exercises on a dividend's date before the spot drops, and at expiry before or after.
+    """
+    first, expiry = exercise.times[0], exercise.times[-1]
+    drops = np.hstack([(market.dividends.cum_times, market.dividends.ex_times) for market in markets])
+    cum_times, ex_times = drops = drops[:, drops[1] <= expiry]
+    if not exercise.american:
+        allowed = np.concatenate([np.setdiff1d(exercise.times, ex_times), cum_times[np.isin(ex_times, exercise.times)]])
+        return _dates([allowed], drops, expiry)
+    ends = np.union1d(exercise.times, drops[:, ex_times >= first])
+    spans = [(start, end) for start, end in pairwise(ends) if end - start > SHORTEST_STEP]
+    ends = np.setdiff1d(ends, [start for start, end in spans if idle(start, end)])
+    spans = [(start, end) for start, end in spans if start in ends]
+    if not spans:
+        return _dates([ends], drops, expiry)
+    power = 1 if even else 2
+    shares = np.diff(spans)[:, 0] ** (1 / power)
+    pairs = np.ceil(count / 2 * shares / shares.sum() - 1e-9).astype(int)
+    fine, coarse = [ends], [ends]
+    for (start, end), n in zip(spans, pairs, strict=True):
+        inner = start + (end - start) * (np.arange(1, n) / n) ** power
+        halves = 0.5 * (np.append(start, inner) + np.append(inner, end))
+        inner, halves = (np.round(each / _TIME_UNIT) * _TIME_UNIT for each in (inner, halves))
+        coarse += [inner]
+        fine += [inner, halves]
+    share = min(math.inf if even else _RESIDUAL / (2 * pairs.max()), _LARGEST_RESIDUAL_SHARE)
+    return _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry)._replace(residual_share=share)
+
+
+def _dates(allowed: Sequence[Array], drops: Array, expiry: float) -> Dates:
+    times = np.unique(np.concatenate([[0.0, expiry], drops.ravel(), allowed[0]]))
+    rights = np.array([np.isin(times, each) for each in allowed])
+    today, rights[:, -1], rights[:, 0] = bool(rights[0, 0]), True, False
+    return Dates(times, rights, np.array([1.0] if len(allowed) == 1 else [2.0, -1.0]), today)

@@ -1,0 +1,176 @@
+"""Choosing the dates and the training paths, so that what early exercise adds to the bias fits a tolerance.
+
+A right's true price lies between its policy's price and that plus the dual's gap. For an American option, whose price
+is taken as ``2 P(N) - P(N / 2)``, the true one is thus at most twice the first gap above, and the second gap below.
+The extrapolation's own error widens both sides.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext.montecarlo.exercise.dates import Dates, dates_of
+from qlext.montecarlo.exercise.dual import gaps
+from qlext.montecarlo.exercise.paths import Paths
+from qlext.montecarlo.exercise.payoff import EarlyExercise, Policy, Stopping
+from qlext.montecarlo.exercise.training import Trained, most_paths, train
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.multilevel import BIAS_MARGIN
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.refinement import Refinement, Stepping
+from qlext.montecarlo.run import Workers, explained
+from qlext.montecarlo.samplers import Source
+from qlext.montecarlo.target import Target
+from qlext.montecarlo.threads import in_order, pool
+from qlext.sampling.jit import TILE, Array
+from qlext.sampling.philox import Stream, derive_key
+
+#: Of a tolerance: what early exercise may add to the bias, and the extrapolation's part of that. The scheme has the
+#: rest of a half.
+EXERCISE_SHARE, _EXTRAPOLATION_SHARE = 0.4, 0.12
+# Given N samples and no tolerance, the aim is this share of the standard error that N plain samples would have.
+_SHARE_OF_PLAIN_ERROR = 0.1
+_FEWEST_DATES, _MOST_DATES = 16, 1024
+_PILOT_PATHS = 8 * TILE
+# The first policy has at least so many paths, and so many paths times dates. Each later one has that many times more.
+_FIRST_PATHS, _FIRST_NODES, _GROWTH = 2**12, 2**17, 4
+_EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 2
+_OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
+_ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
+_INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' noise may add to it.
+_TASK_WORK = 5e7  # The most for the first policy, some 0.3 s. It doubles with each later one.
+_CONFIDENCE = 3.0  # The standard errors by which exercise today must beat holding, for no more paths to be drawn.
+_TRAINING, _DUAL, _TODAY = range(3)
+
+
+class Bounds(NamedTuple):
+    """How far the true price may be below and above the mean of a policy's samples; and the least that it can be."""
+
+    below: float = 0.0
+    above: float = 0.0
+    least: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """``refinements(payoffs)`` gives the ways to simulate. Steps that the user has fixed are an American's dates."""
+
+    refinements: Callable[[Sequence[Payoff]], Sequence[Refinement]]
+    stepping: Stepping
+    markets: Sequence[Market]
+    target: Target
+    seed: int
+    workers: Workers
+
+    def fit(self, terms: EarlyExercise) -> tuple[Payoff, Bounds]:
+        """A payoff that can be priced like any other, and the bounds on what its price misses."""
+        given = self.stepping.grid(Grid.through(terms.exercise.times[-1:]))
+        steps = None if given is None else len(given.steps)
+        dates = self.dates(terms, steps or _FEWEST_DATES, even=steps is not None)
+        if not dates.rights[0, :-1].any() and (not dates.today or len(dates.times) == 1) and (same := terms.european()):
+            return same, Bounds()
+        if len(dates.times) == 1:
+            context = self.paths(terms, dates).context
+            return replace(terms, policy=Policy(dates, terms.basis(context, dates), (), (), immediate=True)), Bounds()
+        paths = self.paths(terms, dates)
+        tolerance = self.target.tolerance or self._aim(paths)
+        open_dates = steps is None and dates.residual_share > 0
+        if open_dates:
+            pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
+            dates = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARE * tolerance)
+            paths = self.paths(terms, dates)
+
+        first, work = max(_FIRST_PATHS, 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1), 0.0
+        for effort in range(efforts := _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES):
+            count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
+            trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
+            residual = dates.residual_share * trained.extrapolation
+            # Given the steps, the error of the extrapolation is not for the policy to make up.
+            allowed = EXERCISE_SHARE * tolerance - min(residual, 2 * _EXTRAPOLATION_SHARE * tolerance)
+            work += count * len(dates.times) * (paths.generator.cost + 3 * trained.policy.basis.cost)
+            final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
+            (below, above), spent = self._bound(terms, trained, paths, allowed, effort, final)
+            work += spent
+            if final or max(below, above) <= allowed:
+                break
+        terms = replace(terms, policy=trained.policy)
+        bounds = Bounds(below + residual, above + residual)
+        return self._weigh_today(terms, paths, bounds, EXERCISE_SHARE * tolerance) if dates.today else (terms, bounds)
+
+    def dates(self, terms: EarlyExercise, count: int, even: bool = False) -> Dates:
+        """A Bermudan right's own, or about so many for an American one."""
+        return dates_of(terms.exercise, self.markets, count, even, partial(terms.idle, self.markets))
+
+    def paths(self, terms: EarlyExercise, dates: Dates) -> Paths:
+        """The cheapest of the coarsest simulations. A small bias in these paths costs a policy only its square."""
+        untrained = replace(terms, exercise=terms.exercise._replace(times=dates.times), policy=None)
+        choices = [Paths(*choice.level(0), self.markets) for choice in self.refinements([untrained])]
+        return min(choices, key=lambda paths: paths.generator.cost * len(paths.grid.steps))
+
+    def _key(self, *labels: int) -> int:
+        return derive_key(self.seed, Stream.PAYOFF, *labels)
+
+    def _aim(self, paths: Paths) -> float:
+        pairs = zip(self.markets, paths.dynamics.assets, strict=True)
+        spread = max(market.spot * min(asset.deviation(paths.grid.maturity), 1.0) for market, asset in pairs)
+        return _SHARE_OF_PLAIN_ERROR * spread / math.sqrt(self.target.samples or 1) + 1e-300
+
+    def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> Dates:
+        """Dates on which the extrapolation's error is as small as is allowed, since its size falls with their number."""
+        dates, count = pilot.policy.dates, _FEWEST_DATES
+        size = pilot.extrapolation * dates.rights[0].sum()
+        while dates.residual_share * size / dates.rights[0].sum() > allowed and count < _MOST_DATES:
+            dates = self.dates(terms, count := min(count + 2 * math.ceil(count / 16), _MOST_DATES))
+        return dates
+
+    def _bound(
+        self, terms: EarlyExercise, trained: Trained, paths: Paths, allowed: float, effort: int, final: bool
+    ) -> tuple[Array, float]:
+        """How far the true price may be below and above the policy's, by the dual; and the work that took."""
+        dates, workers = trained.policy.dates, self.workers
+        if not dates.rights[0, :-1].any():
+            return np.zeros(2), 0.0
+        sides = np.maximum([-dates.weights, dates.weights], 0.0)
+        count, found, work = TILE * max(_OUTER_NODES // (TILE * len(dates.times)), 1), [], 0.0
+        limits = _INFLATION_SHARE * allowed, min(_TASK_WORK * 2**effort, self.target.max_work)
+        for more in _ROUNDS:
+            keys = [self._key(_DUAL, effort, len(found) + k) for k in range(more)]
+            with pool(1 if workers.executor else min(workers.threads, more)) as threads:
+                tasks = [(terms, trained, paths, count, key, *limits) for key in keys]
+                results = in_order(workers.executor or threads, gaps, tasks, more)
+                for result in explained(results) if workers.executor else results:
+                    found.append(sides @ result.gaps)
+                    work += result.work
+            samples = np.hstack(found)
+            means, errors = samples.mean(axis=1), samples.std(axis=1) / math.sqrt(samples.shape[1])
+            bounds = means + BIAS_MARGIN * errors
+            # More outer paths only narrow the margin; they cannot mend a policy.
+            hopeless = means + BIAS_MARGIN * errors * (-1.0 if final else math.sqrt(len(found) / sum(_ROUNDS)))
+            if bounds.max() <= allowed or hopeless.max() > allowed or self.target.tolerance is None:
+                break
+        return bounds, work
+
+    def _weigh_today(self, terms: EarlyExercise, paths: Paths, bounds: Bounds, allowed: float) -> tuple[Payoff, Bounds]:
+        """Exercise today if holding is plainly worth less. Otherwise that only bounds the price from below."""
+        assert (policy := terms.policy) is not None
+        stopping = Stopping(terms, policy, paths.context)
+        bounds = bounds._replace(least=stopping.value_today)
+        if stopping.value_today <= 0:
+            return terms, bounds
+        positions = np.empty((stopping.last + 1, *stopping.today.shape[:2], _PILOT_PATHS))
+        source = Source(self._key(_TODAY), paths.generator)
+        paths.fill(stopping, source, 0, stopping.today.repeat(_PILOT_PATHS, axis=2), positions)
+        state = stopping.start(_PILOT_PATHS)
+        for date in range(1, stopping.last + 1):
+            stopping.advance(date, state, positions[date])
+        excess = np.vstack([state[stopping.outcomes][:1], stopping.finish(state)]) - stopping.value_today
+        until_first_date, held = excess.mean(axis=1) + _CONFIDENCE * excess.std(axis=1) / math.sqrt(_PILOT_PATHS)
+        if until_first_date >= 0 or held + bounds.above > allowed:
+            return terms, bounds
+        immediate = replace(terms, policy=policy._replace(immediate=True))
+        return immediate, bounds._replace(below=0.0, above=max(held + bounds.above, 0.0))

@@ -1,0 +1,42 @@
+"""The price of payoffs among which some may be exercised early."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qlext.errors import AccuracyWarning
+from qlext.montecarlo.exercise.payoff import EarlyExercise
+from qlext.montecarlo.exercise.planning import EXERCISE_SHARE, Planner
+from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.pricing import Pricing, price
+from qlext.montecarlo.simulation import Estimator
+from qlext.montecarlo.target import BIAS_SHARE
+
+
+def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: Estimator) -> Pricing:
+    """Fit and bound a policy for each payoff that needs one; then price all of them on other paths."""
+    fitted = [planner.fit(each) if isinstance(each, EarlyExercise) else (each, None) for each in payoffs]
+    payoffs = [payoff for payoff, _ in fitted]
+    rows = [bounds if bounds and row == 0 else (np.nan,) * 3 for each, bounds in fitted for row in range(each.width)]
+    below, above, least = np.array(rows).T
+    own, target = np.nan_to_num(np.maximum(below, above)), planner.target
+    if target.tolerance is not None:
+        target = replace(target, reserved_bias=min(own.max(), EXERCISE_SHARE * target.tolerance))
+    pricing = price(planner.refinements(payoffs), planner.markets, payoffs, estimator, target, planner.workers)
+    if np.isnan(least).all():
+        return pricing
+
+    biases = own if pricing.biases is None else own + pricing.biases
+    if target.tolerance is not None and biases.max() > BIAS_SHARE * target.tolerance:
+        warnings.warn(
+            f"the best exercise policy that was found may leave a bias of {biases.max():.2g}, which is more than half"
+            f" the tolerance of {target.tolerance:g}; the results' lowerValue and upperValue bound the price",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    if pricing.biases is None:  # What was not measured for the other payoffs is not known to be zero.
+        biases = np.where(np.isnan(least), np.nan, biases)
+    bounds = np.maximum([pricing.values - below, pricing.values + above], least)
+    return replace(pricing, values=np.fmax(pricing.values, least), biases=biases, bounds=bounds)

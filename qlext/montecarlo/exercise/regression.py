@@ -1,0 +1,112 @@
+"""Least squares on basis functions of which a path may touch only a few, as it does of splines."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlext.sampling.jit import Array, Integers, kernel, lanes
+
+#: The rows of a position, each with a row for each asset: the log of the spot itself, and the variance.
+LOG_SPOT, VARIANCE = range(2)
+#: The rows of the moves over a step, each with a row for each asset and with mean zero given the step's start: the
+#: spot's return, the variance's move, and then the square of the log return, its product with the variance's move, and
+#: the square of that. A move whose mean the model does not offer is zero.
+RETURN, VARIANCE_MOVE, RETURN_SQUARED, PRODUCT, VARIANCE_MOVE_SQUARED = range(5)
+MOVES = 5
+
+
+class Design(NamedTuple):
+    """The basis functions on some paths. On path i, function ``cells[i] + offsets[k]`` is ``weights[k, i]``."""
+
+    weights: Array
+    #: A part of the fitted function that is not regressed.
+    known: Array | float = 0.0
+    #: None if the rows of ``weights`` are all the functions.
+    cells: Integers | None = None
+    offsets: Integers | None = None
+
+    def fit(self, targets: Array, penalty: Array) -> Array:
+        """A row of coefficients c for each row of targets, with the least squared error plus ``c' penalty c``."""
+        targets = targets - self.known
+        if self.cells is None or self.offsets is None:
+            gram, moments = self.weights @ self.weights.T, targets @ self.weights.T
+        else:
+            gram, moments = np.zeros(penalty.shape), np.zeros((len(targets), len(penalty)))
+            _add_products(self.weights, self.cells, self.offsets, np.ascontiguousarray(targets), gram, moments)
+            gram += np.tril(gram, -1).T
+        return np.ascontiguousarray(np.linalg.solve(gram + penalty, moments.T).T)
+
+    def __call__(self, coefficients: Array) -> Array:
+        """A row of fitted values for each row of coefficients."""
+        if self.cells is None or self.offsets is None:
+            return np.einsum("rk,ki->ri", coefficients, self.weights) + self.known
+        out = np.empty((len(coefficients), len(self.cells)))
+        _combine(self.weights, self.cells, self.offsets, coefficients, out)
+        out += self.known
+        return out
+
+
+class Space(ABC):
+    """The basis functions of one regression, as plain data."""
+
+    @abstractmethod
+    def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
+        """The functions at a position, if ``level``; plus what they gain by ``moves``, which must be linear in them."""
+
+    @abstractmethod
+    def penalty(self) -> Any:
+        """A positive definite matrix that decides the coefficients where the paths do not."""
+
+
+class Fit(NamedTuple):
+    """Some fitted functions."""
+
+    space: Space
+    coefficients: Array
+
+
+class Basis(ABC):
+    """What the regressions of one contract are made on, at each of its dates. It is plain data."""
+
+    #: The work that a path takes at a date.
+    cost: float
+
+    @abstractmethod
+    def holding_space(self, date: int, position: Array) -> Space:
+        """For the value of holding, given the training paths on which exercise is a `candidate`."""
+
+    @abstractmethod
+    def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:
+        """For a hedge until the next date. If ``controlled``, it is of the contract less its European control."""
+
+    def candidate(self, date: int, spots: Array, values: Array) -> Any:
+        """Whether exercise for ``values`` may be best. It must be true wherever it is."""
+        return values > 0
+
+
+@kernel
+def _add_products(weights: Array, cells: Integers, offsets: Integers, targets: Array, gram: Array, sums: Array) -> None:
+    """Add to the lower triangle of the Gram matrix, and to the products with the targets. The offsets increase."""
+    column = lanes()
+    for i in range(len(cells)):
+        for k in range(len(offsets)):
+            column[k] = weights[k, i]
+        for k in range(len(offsets)):
+            row = gram[cells[i] + offsets[k], cells[i] :]
+            for other in range(k + 1):
+                row[np.uint64(offsets[other])] += column[k] * column[other]
+            for r in range(len(targets)):
+                sums[r, np.uint64(cells[i] + offsets[k])] += column[k] * targets[r, i]
+
+
+@kernel
+def _combine(weights: Array, cells: Integers, offsets: Integers, coefficients: Array, out: Array) -> None:
+    for r in range(len(out)):
+        total = out[r]
+        for i in range(len(total)):
+            total[i] = 0.0
+        for k in range(len(offsets)):
+            weight, shifted = weights[k], coefficients[r, offsets[k] :]
+            for i in range(len(total)):
+                total[i] += weight[i] * shifted[np.uint64(cells[i])]

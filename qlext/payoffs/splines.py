@@ -1,0 +1,254 @@
+"""The basis of a call or a put on one asset: a European value, plus splines in the moneyness and the volatility.
+
+With m the log of the forward over the strike, and ``s**2 = a + b V`` the mean variance to expiry given the variance V
+now, the European value is Black's at (m, s). What early exercise adds to it is a tensor product of B-splines, cubic in
+``t = d / sqrt(1 + d**2 / 9)`` for ``d = m / s``, and quadratic in ``e = s / (s + mean s)``. Both are bounded, so a few
+even knots cover every path; and the exercise boundary lies near one t whatever the variance and the date.
+
+A hedge is the function's Taylor series to second order in the moves of the log of the spot and of the variance.
+
+Eilers and Marx (1996), "Flexible smoothing with B-splines and penalties", Statistical Science 11.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlext.montecarlo.exercise.dates import Dates
+from qlext.montecarlo.exercise.regression import (
+    LOG_SPOT,
+    PRODUCT,
+    RETURN,
+    RETURN_SQUARED,
+    VARIANCE,
+    VARIANCE_MOVE,
+    VARIANCE_MOVE_SQUARED,
+    Basis,
+    Design,
+    Space,
+)
+from qlext.montecarlo.payoff import Context
+from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes, lanewise, select
+from qlext.sampling.maths import exp, larger, normal_cdf, smaller
+
+_WARP = 1 / 9
+# The intervals in t and in e, for each unit of the cube root of the number of paths.
+_HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.2), (0.55, 0.12)
+_NARROWEST = 0.02  # Of a range of t or of e. A narrower one would magnify the noise in the slopes.
+_ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
+_SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
+_WORK_A_DATE = 7.0
+_NO_MOVES = np.empty((0, 0, 0))
+
+
+class _Black(NamedTuple):
+    """What Black's value at one date is read from."""
+
+    #: m less the log of the spot.
+    shift: float
+    #: a and b, the b of the next date, and the mean of s.
+    constant: float
+    slope: float
+    next_slope: float
+    typical: float
+    #: The discounted strike; and the option's sign, or zero for no option.
+    scale: float
+    sign: float
+
+
+class _Axes(NamedTuple):
+    """Where the knots of t and of e start, how many intervals a unit holds, and how many there are."""
+
+    t_low: float
+    t_scale: float
+    t_cells: int
+    e_low: float
+    e_scale: float
+    e_cells: int
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBasis(Basis):
+    """Holding is worth at least ``bound[0] + bound[1] * S``: the exercise value on the next date's forward."""
+
+    blacks: tuple[_Black, ...]
+    bounds: Array
+
+    cost = _WORK_A_DATE
+
+    @classmethod
+    def of(cls, sign: float, strike: float, context: Context, dates: Dates, discounts: Array) -> "SplineBasis":
+        """For an option whose exercise at each date is discounted so."""
+        times, market = dates.times, context.market
+        log_forwards = market.log_forward(times)
+        # Cash dividends lower the forward from any spot alike, as a higher strike would.
+        paid = market.dividends.paid(times, market.log_forward)
+        strikes = np.maximum(strike + np.exp(log_forwards[-1]) * (paid[-1] - paid), _SMALLEST_STRIKE * market.spot)
+        constants, slopes, means = _variances_to_expiry(context, times)
+        shifts, scales = log_forwards[-1] - log_forwards - np.log(strikes), strikes * discounts[-1] / discounts
+        rows = zip(shifts, constants, slopes, slopes[1:], np.sqrt(means), scales, strict=False)
+        choices = np.flatnonzero(dates.rights[0])
+        following = choices[choices.searchsorted(np.arange(len(times) - 1), "right")]
+        dropped = np.exp(log_forwards[following]) * (paid[following] - paid[:-1]) if sign > 0 else 0.0
+        line = np.array([-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])])
+        bounds = sign * discounts[following] / discounts[:-1] * line
+        return cls(tuple(_Black(*map(float, row), sign) for row in rows), bounds.T)  # type: ignore[call-arg]
+
+    def candidate(self, date: int, spots: Array, values: Array) -> Any:
+        return values > np.maximum(self.bounds[date, 0] + self.bounds[date, 1] * spots[0], 0.0)
+
+    def holding_space(self, date: int, position: Array) -> Space:
+        # In the money, by parity, the European option is the opposite one plus a line. The bound is the line that the
+        # value of holding tends to, so the splines are left with a function that vanishes far in the money.
+        black = self.blacks[date]
+        return _Splines(black._replace(sign=-black.sign), _axes(black, position, _HOLDING_KNOTS), self.bounds[date])
+
+    def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:
+        black = self.blacks[date]
+        return _Splines(black._replace(sign=0.0) if controlled else black, _axes(black, position, _HEDGING_KNOTS))
+
+
+def _variances_to_expiry(context: Context, times: Array) -> Array:
+    """At each time, a and b, and the mean of ``a + b V``."""
+    dynamics, out = context.dynamics, np.zeros((3, len(times)))
+    totals = np.maximum.accumulate([dynamics.deviation(time) ** 2 for time in times])
+    out[0] = out[2] = totals[-1] - totals
+    if (moments := dynamics.step_moments(times)) is not None:
+        means = [dynamics.volatility**2]
+        for constant, slope, _ in moments.variance:
+            means.append(constant + slope * means[-1])
+        for k in range(len(times) - 2, -1, -1):
+            constant, slope, _ = moments.integrated_variance[k]
+            own = (totals[k + 1] - totals[k]) * slope / max(constant + slope * means[k], 1e-300)
+            out[1, k] = own + out[1, k + 1] * moments.variance[k, 1]
+        out[0] = out[2] - out[1] * means
+    out[::2] = np.maximum(out[::2], _SMALLEST_VARIANCE)
+    return out
+
+
+def _axes(black: _Black, position: Array, knots: tuple[float, float]) -> _Axes:
+    """Knots that span the paths."""
+    paths = position.shape[2]
+    if paths == 0:
+        return _Axes(0.0, 1.0, 1, 0.0, 1.0, 1)
+    s = np.sqrt(black.constant + black.slope * position[VARIANCE, 0])
+    d, axes = (position[LOG_SPOT, 0] + black.shift) / s, []
+    t_range = (x / math.sqrt(1 + _WARP * x * x) for x in (d.min(), d.max()))
+    e_range = (x / (x + black.typical) for x in (s.min(), s.max()))
+    for (low, high), density in zip((t_range, e_range), knots, strict=True):
+        width = max(high - low, _NARROWEST)
+        cells = math.ceil(density * paths ** (1 / 3)) if width > _NARROWEST else 1
+        axes += [float(0.5 * (low + high - width)), float(cells / width), cells]
+    return _Axes(*axes)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class _Splines(Space):
+    black: _Black
+    axes: _Axes
+    #: A line in the spot that is added to Black's value.
+    line: Array | None = None
+
+    def penalty(self) -> Any:
+        return _penalty(self.axes.t_cells + 3, self.axes.e_cells + 2)
+
+    def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
+        paths = position.shape[2]
+        weights, known, cells = np.empty((12, paths)), np.zeros(paths), np.empty(paths, np.int64)
+        _design(self.black, self.axes, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
+        if self.line is not None:
+            known += self.line[0] + self.line[1] * np.exp(position[LOG_SPOT, 0])
+        return Design(weights, known, cells, _offsets(self.axes.e_cells + 2))
+
+
+@lru_cache(maxsize=64)
+def _offsets(columns: int) -> Integers:
+    return (columns * np.arange(4)[:, None] + np.arange(3)).ravel()
+
+
+@lru_cache(maxsize=32)
+def _penalty(rows: int, columns: int) -> Array:
+    down, across = (np.diff(np.eye(size), 2, axis=0) for size in (rows, columns))
+    roughness = np.kron(down.T @ down, np.eye(columns)) + np.kron(np.eye(rows), across.T @ across)
+    return _ROUGHNESS * roughness + _RIDGE * np.eye(rows * columns)
+
+
+@lanewise
+def _place(x: float, cells: int) -> tuple[float, float, float]:
+    """The interval of a coordinate, its place in it, and one if it is between the knots or zero if it was moved there."""
+    inside = select(x > 0.0, smaller(x, cells * (1.0 - 1e-12)), 0.0)  # NaN must not pick a cell.
+    cell = np.floor(inside)
+    return cell, inside - cell, select(inside == x, 1.0, 0.0)
+
+
+# The polynomial pieces of the uniform cubic and quadratic B-splines on one interval, from the constant term up.
+_CUBIC = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+_QUADRATIC = np.array([[1, -2, 1], [1, 2, -2], [0, 0, 1]]) / 2
+
+
+@kernel
+def _design(
+    black: _Black, axes: _Axes, position: Array, moves: Array, level: float, weights: Array, known: Array, cells: Integers
+) -> None:
+    """``dx`` is the gain of x to second order, and ``dxdy`` the product of two gains less its mean."""
+    s, d, t, e, t_slope, t_bend, e_slope = lanes(), lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    cell, ds, dsds, dmds = lanes(), lanes(), lanes(), lanes()
+    dt, de, dtdt, dtde, dede = lanes(), lanes(), lanes(), lanes(), lanes()
+    plain, sloped, bent, value, delta = lanes(), lanes(), lanes(), lanes(), lanes()
+    shift, constant, slope, next_slope, typical, scale, sign = black
+    t_low, t_scale, t_cells, e_low, e_scale, e_cells = axes
+    for column in range(0, len(cells), TILE):
+        count, x, v = min(TILE, len(cells) - column), position[LOG_SPOT, 0, column:], position[VARIANCE, 0, column:]
+        for i in range(count):
+            s[i] = math.sqrt(constant + slope * larger(v[i], 0.0))
+            d[i] = (x[i] + shift) / s[i]
+            g, u = 1.0 / math.sqrt(1.0 + _WARP * d[i] * d[i]), 1.0 / (s[i] + typical)
+            row, t[i], t_inside = _place((d[i] * g - t_low) * t_scale, t_cells)
+            place, e[i], e_inside = _place((s[i] * u - e_low) * e_scale, e_cells)
+            cell[i], t_slope[i] = row * (e_cells + 2) + place, t_inside * t_scale * g * g * g
+            t_bend[i], e_slope[i] = -3.0 * _WARP * d[i] * g * g, e_inside * e_scale * typical * u * u
+            dt[i] = de[i] = dtdt[i] = dtde[i] = dede[i] = 0.0
+        for i in range(count):
+            cells[column + i] = np.int64(cell[i])
+        if sign != 0.0:
+            for i in range(count):
+                delta[i] = sign * exp(d[i] * s[i]) * normal_cdf(sign * (d[i] + 0.5 * s[i]))
+                value[i] = level * (delta[i] - sign * normal_cdf(sign * (d[i] - 0.5 * s[i])))
+        if len(moves):
+            gain, dmdm = moves[RETURN, 0, column:], moves[RETURN_SQUARED, 0, column:]
+            dv, dmdv = moves[VARIANCE_MOVE, 0, column:], moves[PRODUCT, 0, column:]
+            dvdv = moves[VARIANCE_MOVE_SQUARED, 0, column:]
+            for i in range(count):
+                inverse = 1.0 / s[i]
+                by_v = 0.5 * next_slope * inverse
+                dsds[i], dmds[i] = by_v * by_v * dvdv[i], by_v * dmdv[i]
+                ds[i] = by_v * dv[i] - 0.5 * dsds[i] * inverse
+                ddds = (dmds[i] - d[i] * dsds[i]) * inverse
+                dd = (gain[i] - 0.5 * dmdm[i] - d[i] * ds[i] - ddds) * inverse
+                dddd = ((dmdm[i] - d[i] * dmds[i]) * inverse - d[i] * ddds) * inverse
+                dt[i], de[i] = t_slope[i] * (dd + 0.5 * t_bend[i] * dddd), e_slope[i] * (ds[i] - dsds[i] / (s[i] + typical))
+                dtdt[i], dede[i] = t_slope[i] * t_slope[i] * dddd, e_slope[i] * e_slope[i] * dsds[i]
+                dtde[i] = t_slope[i] * e_slope[i] * ddds
+            if sign != 0.0:
+                for i in range(count):
+                    d1, d2 = d[i] + 0.5 * s[i], d[i] - 0.5 * s[i]
+                    second = (0.5 * dmdm[i] - d2 * dmds[i] + 0.5 * d1 * d2 * dsds[i]) / s[i]
+                    value[i] += delta[i] * gain[i] + exp(-0.5 * d2 * d2) / math.sqrt(2 * math.pi) * (ds[i] + second)
+        if sign != 0.0:
+            out = known[column:]
+            for i in range(count):
+                out[i] = scale * value[i]
+        for a in range(4):
+            c0, c1, c2, c3 = _CUBIC[a, 0], _CUBIC[a, 1], _CUBIC[a, 2], _CUBIC[a, 3]
+            for i in range(count):
+                spline = c0 + t[i] * (c1 + t[i] * (c2 + t[i] * c3))
+                derivative = c1 + t[i] * (2.0 * c2 + 3.0 * c3 * t[i])
+                plain[i] = level * spline + derivative * dt[i] + (c2 + 3.0 * c3 * t[i]) * dtdt[i]
+                sloped[i], bent[i] = spline * de[i] + derivative * dtde[i], spline * dede[i]
+            for b in range(3):
+                c0, c1, c2, out = _QUADRATIC[b, 0], _QUADRATIC[b, 1], _QUADRATIC[b, 2], weights[3 * a + b, column:]
+                for i in range(count):
+                    out[i] = plain[i] * (c0 + e[i] * (c1 + e[i] * c2)) + sloped[i] * (c1 + 2.0 * c2 * e[i]) + bent[i] * c2
