@@ -93,7 +93,9 @@ class SplineBasis(Basis):
         choices = np.flatnonzero(dates.rights[0])
         following = choices[choices.searchsorted(np.arange(len(times) - 1), "right")]
         dropped = np.exp(log_forwards[following]) * (paid[following] - paid[:-1]) if sign > 0 else 0.0
-        line = np.array([-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])])
+        line = np.array(
+            [-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])]
+        )
         bounds = sign * discounts[following] / discounts[:-1] * line
         return cls(tuple(_Black(*map(float, row), sign) for row in rows), bounds.T)  # type: ignore[call-arg]
 
@@ -158,7 +160,9 @@ class _Splines(Space):
     def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
         paths = position.shape[2]
         weights, known, cells = np.empty((12, paths)), np.zeros(paths), np.empty(paths, np.int64)
-        _design(self.black, self.axes, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
+        _design(
+            self.black, self.axes, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells
+        )
         if self.line is not None:
             known += self.line[0] + self.line[1] * np.exp(position[LOG_SPOT, 0])
         return Design(weights, known, cells, _offsets(self.axes.e_cells + 2))
@@ -178,7 +182,7 @@ def _penalty(rows: int, columns: int) -> Array:
 
 @lanewise
 def _place(x: float, cells: int) -> tuple[float, float, float]:
-    """The interval of a coordinate, its place in it, and one if it is between the knots or zero if it was moved there."""
+    """A coordinate's interval and its place in it; and zero if it had to be moved between the knots, or else one."""
     inside = select(x > 0.0, smaller(x, cells * (1.0 - 1e-12)), 0.0)  # NaN must not pick a cell.
     cell = np.floor(inside)
     return cell, inside - cell, select(inside == x, 1.0, 0.0)
@@ -191,7 +195,14 @@ _QUADRATIC = np.array([[1, -2, 1], [1, 2, -2], [0, 0, 1]]) / 2
 
 @kernel
 def _design(
-    black: _Black, axes: _Axes, position: Array, moves: Array, level: float, weights: Array, known: Array, cells: Integers
+    black: _Black,
+    axes: _Axes,
+    position: Array,
+    moves: Array,
+    level: float,
+    weights: Array,
+    known: Array,
+    cells: Integers,
 ) -> None:
     """``dx`` is the gain of x to second order, and ``dxdy`` the product of two gains less its mean."""
     s, d, t, e, t_slope, t_bend, e_slope = lanes(), lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
@@ -229,7 +240,10 @@ def _design(
                 ddds = (dmds[i] - d[i] * dsds[i]) * inverse
                 dd = (gain[i] - 0.5 * dmdm[i] - d[i] * ds[i] - ddds) * inverse
                 dddd = ((dmdm[i] - d[i] * dmds[i]) * inverse - d[i] * ddds) * inverse
-                dt[i], de[i] = t_slope[i] * (dd + 0.5 * t_bend[i] * dddd), e_slope[i] * (ds[i] - dsds[i] / (s[i] + typical))
+                dt[i], de[i] = (
+                    t_slope[i] * (dd + 0.5 * t_bend[i] * dddd),
+                    e_slope[i] * (ds[i] - dsds[i] / (s[i] + typical)),
+                )
                 dtdt[i], dede[i] = t_slope[i] * t_slope[i] * dddd, e_slope[i] * e_slope[i] * dsds[i]
                 dtde[i] = t_slope[i] * e_slope[i] * ddds
             if sign != 0.0:
@@ -251,4 +265,6 @@ def _design(
             for b in range(3):
                 c0, c1, c2, out = _QUADRATIC[b, 0], _QUADRATIC[b, 1], _QUADRATIC[b, 2], weights[3 * a + b, column:]
                 for i in range(count):
-                    out[i] = plain[i] * (c0 + e[i] * (c1 + e[i] * c2)) + sloped[i] * (c1 + 2.0 * c2 * e[i]) + bent[i] * c2
+                    out[i] = (
+                        plain[i] * (c0 + e[i] * (c1 + e[i] * c2)) + sloped[i] * (c1 + 2.0 * c2 * e[i]) + bent[i] * c2
+                    )

@@ -3,7 +3,7 @@
 import pytest
 import QuantLib as ql
 
-from tests.markets import PUT, TODAY, assert_close, heston, plain, run
+from markets import PUT, TODAY, assert_close, heston, plain, run
 
 BLACK_SCHOLES = (0.04, 1.0, 0.04, 1e-4, 0.0)
 
@@ -12,7 +12,9 @@ def american(kind=PUT, strike=100.0, days=365, first=0, at_expiry=False):
     return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY + first, TODAY + days, at_expiry))
 
 
-@pytest.mark.parametrize(("spot", "published"), [(8, 2.0), (9, 1.107621), (10, 0.520030), (11, 0.213677), (12, 0.082044)])
+@pytest.mark.parametrize(
+    ("spot", "published"), [(8, 2.0), (9, 1.107621), (10, 0.520030), (11, 0.213677), (12, 0.082044)]
+)
 def test_clarke_and_parrott_puts_have_ikonen_and_toivanen_values(spot, published):
     rate, dividend = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY, x, ql.Actual360())) for x in (0.1, 0.0))
     process = heston((0.0625, 5.0, 0.16, 0.9, 0.1), rate, dividend, spot)

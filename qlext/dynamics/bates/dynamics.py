@@ -74,7 +74,9 @@ class BatesDynamics(Dynamics):
         return own._replace(
             log_return=own.log_return + mean * one,
             product=own.product + mean * own.variance,
-            log_return_squared=own.log_return_squared + 2 * mean * own.log_return + (mean**2 + self.jumps.variance * h) * one,
+            log_return_squared=own.log_return_squared
+            + 2 * mean * own.log_return
+            + (mean**2 + self.jumps.variance * h) * one,
         )
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:

@@ -124,7 +124,7 @@ class _Nested:
         self.counts = self.counts + counts
 
     def _sweep(self, nodes: Integers) -> None:
-        """Run an inner path from each of these nodes. All go forward together, each from its own date until it stops."""
+        """Run an inner path from each of these nodes. All go forward together, each from its date until it stops."""
         stopping, paths = self._stopping, self._paths
         starts = self._dates[nodes].searchsorted(np.arange(stopping.last + 1))
         state, owners, ended, outcomes = np.empty((stopping.rows, 0)), nodes[:0], [], []

@@ -161,7 +161,9 @@ class Stopping(PathPricer):
 
     def position_at(self, date: int, segments: Sequence[Segment], row: int, size: int | None = None) -> Array:
         """The position of the first ``size`` paths in a row of the segments."""
-        position = np.array([[each.log_spot[row, :size] for each in segments], [each.variance[row, :size] for each in segments]])
+        position = np.array(
+            [[each.log_spot[row, :size] for each in segments], [each.variance[row, :size] for each in segments]]
+        )
         position[LOG_SPOT] += self.log_forwards[date]
         return position
 

@@ -121,7 +121,7 @@ class Planner:
         return _SHARE_OF_PLAIN_ERROR * spread / math.sqrt(self.target.samples or 1) + 1e-300
 
     def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> Dates:
-        """Dates on which the extrapolation's error is as small as is allowed, since its size falls with their number."""
+        """Dates on which the extrapolation's error is what is allowed, if its size falls with their number."""
         dates, count = pilot.policy.dates, _FEWEST_DATES
         size = pilot.extrapolation * dates.rights[0].sum()
         while dates.residual_share * size / dates.rights[0].sum() > allowed and count < _MOST_DATES:
@@ -157,7 +157,8 @@ class Planner:
 
     def _weigh_today(self, terms: EarlyExercise, paths: Paths, bounds: Bounds, allowed: float) -> tuple[Payoff, Bounds]:
         """Exercise today if holding is plainly worth less. Otherwise that only bounds the price from below."""
-        assert (policy := terms.policy) is not None
+        policy = terms.policy
+        assert policy is not None
         stopping = Stopping(terms, policy, paths.context)
         bounds = bounds._replace(least=stopping.value_today)
         if stopping.value_today <= 0:

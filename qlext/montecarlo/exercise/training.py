@@ -50,7 +50,13 @@ def most_paths(dates: Dates, assets: int) -> int:
 
 
 def train(
-    terms: EarlyExercise, dates: Dates, paths: Paths, count: int, seed: int, workers: Workers, dispersion: float = DISPERSION
+    terms: EarlyExercise,
+    dates: Dates,
+    paths: Paths,
+    count: int,
+    seed: int,
+    workers: Workers,
+    dispersion: float = DISPERSION,
 ) -> Trained:
     """Fit a policy on ``count`` paths, a multiple of ``TILE``."""
     holdings: list[Fit | None] = [None] * (last := len(dates.times) - 1)
@@ -68,7 +74,9 @@ def train(
             moves = stopping.moves(date, position, after)
             some, some_moves = (np.ascontiguousarray(each[..., :_MOST_HEDGE_PATHS]) for each in (position, moves))
             space = policy.basis.hedging_space(date, some, policy.controlled)
-            coefficients = space.design(some, some_moves).fit(outcomes[:1, :_MOST_HEDGE_PATHS] / discount, space.penalty())
+            coefficients = space.design(some, some_moves).fit(
+                outcomes[:1, :_MOST_HEDGE_PATHS] / discount, space.penalty()
+            )
             hedges[date] = Fit(space, coefficients)
             for part in _blocks(count):
                 design = space.design(*(np.ascontiguousarray(each[..., part]) for each in (position, moves)), False)
