@@ -2,7 +2,6 @@
 
 import pytest
 import QuantLib as ql
-
 from markets import PUT, TODAY, assert_close, heston, plain, run
 
 BLACK_SCHOLES = (0.04, 1.0, 0.04, 1e-4, 0.0)

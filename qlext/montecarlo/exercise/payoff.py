@@ -190,7 +190,7 @@ class Stopping(PathPricer):
         elif self.policy.holdings[date] is not None:
             paths, values = self.candidates(date, position)
             stops = (self.advantages(date, position.take(paths, axis=2), values) > 0) * alive[:, paths]
-            if len(some := stops.any(axis=0).nonzero()[0]):
+            if len(some := np.flatnonzero(stops.any(axis=0))):
                 paths, stops = paths[some], stops[:, some]
                 taken = values[some] - self.european(date, position.take(paths, axis=2)) - gains[paths]
                 state[self.outcomes, paths] += stops * taken

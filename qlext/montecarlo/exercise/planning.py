@@ -136,7 +136,8 @@ class Planner:
         if not dates.rights[0, :-1].any():
             return np.zeros(2), 0.0
         sides = np.maximum([-dates.weights, dates.weights], 0.0)
-        count, found, work = TILE * max(_OUTER_NODES // (TILE * len(dates.times)), 1), [], 0.0
+        count, work = TILE * max(_OUTER_NODES // (TILE * len(dates.times)), 1), 0.0
+        found: list[Array] = []
         limits = _INFLATION_SHARE * allowed, min(_TASK_WORK * 2**effort, self.target.max_work)
         for more in _ROUNDS:
             keys = [self._key(_DUAL, effort, len(found) + k) for k in range(more)]

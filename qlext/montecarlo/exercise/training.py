@@ -79,7 +79,7 @@ def train(
             )
             hedges[date] = Fit(space, coefficients)
             for part in _blocks(count):
-                design = space.design(*(np.ascontiguousarray(each[..., part]) for each in (position, moves)), False)
+                design = space.design(position[..., part].copy(), moves[..., part].copy(), level=False)
                 outcomes[:, part] -= discount * design(coefficients)
         if dates.rights[0, date]:
             holdings[date], noise[date] = _decide(stopping, date, position, outcomes)
