@@ -16,11 +16,13 @@ from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results, labelled
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
+from qlext.montecarlo.exercise.planning import Planner
+from qlext.montecarlo.exercise.pricing import price_with_exercise
 from qlext.montecarlo.greeks import greek_job
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
-from qlext.montecarlo.pricing import Pricing, price
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, Stepping
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
@@ -130,12 +132,13 @@ class MonteCarloEngine(Engine):
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        dense = self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)
+        dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
         markets = [Market(*snapshot) for snapshot in curves.snapshots(dense)]
-        refinements = self._refinements(payoffs, smooth)
+        refinements = partial(self._refinements, smooth=smooth)
         estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
-            return price(refinements, markets, payoffs, estimator, self._target, workers)
+            planner = Planner(refinements, self._stepping, markets, self._target, self.seed, workers)
+            return price_with_exercise(planner, payoffs, estimator)
 
     def _records(self, pricing: Pricing) -> list[Results]:
         """One for each price of each payoff."""
@@ -152,7 +155,9 @@ class MonteCarloEngine(Engine):
                     scheme=simulation.dynamics.scheme,
                     seed=self.seed,
                     traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
-                    biasEstimate=None if pricing.biases is None else float(pricing.biases[row]),
+                    biasEstimate=_known(pricing.biases, row),
+                    lowerValue=_known(pricing.bounds, (0, row)),
+                    upperValue=_known(pricing.bounds, (1, row)),
                     additionalResults=additional,
                 )
                 for row in range(start, start + payoff.prices)
@@ -167,6 +172,10 @@ class MonteCarloEngine(Engine):
             run = Run(job, workers, pricing.finest_samples)
         prices = (Estimate(float(each.values[0]), float(each.errors[0])) for each in run.estimates)
         return dict(zip(names, prices, strict=True))
+
+
+def _known(figures: Any, index: Any) -> float | None:
+    return None if figures is None or np.isnan(figures[index]) else float(figures[index])
 
 
 def _refuse_asian_order(third: Any, fourth: Any, fifth: Any) -> None:

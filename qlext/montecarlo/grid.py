@@ -18,6 +18,10 @@ class Grid:
 
     times: Array
     observed: NDArray[np.bool_]
+    #: Whether paths are taken only to the next observed node, so that a generator should do no work past it.
+    stepwise: bool = False
+    #: The nodes at which such paths stop, if that is not at every observed one.
+    stops: NDArray[np.bool_] | None = None
 
     @classmethod
     def through(cls, fixings: ArrayLike) -> "Grid":
@@ -63,5 +67,11 @@ class Grid:
         return Grid(merged, np.isin(merged, self.times[self.observed]))
 
     def all_observed(self) -> "Grid":
-        """The same nodes, all of them observed."""
-        return Grid(self.times, np.ones(len(self.times), bool))
+        """The same nodes, all of them observed. Stepwise paths stop where they did."""
+        stops = self.observed if self.stops is None else self.stops
+        return Grid(self.times, np.ones(len(self.times), bool), self.stepwise, stops)
+
+    def end_from(self, start: int) -> int:
+        """The node at which paths stop, if they start from the node ``start``."""
+        stops = self.observed if self.stops is None else self.stops
+        return start + 1 + int(stops[start + 1 :].argmax()) if self.stepwise else len(self.steps)

@@ -70,7 +70,10 @@ def test_a_digital_on_the_worst():
     [
         (lambda: ql.HimalayaOption([TODAY + 120 * k for k in range(3)], 100.0), ql.MCHimalayaEngine),
         (lambda: ql.HimalayaOption([TODAY + 90 * k for k in range(1, 6)], 95.0), ql.MCHimalayaEngine),
-        (lambda: ql.EverestOption(100.0, 0.05, european(500)), lambda *a, **k: ql.MCEverestEngine(*a, 1, ql.nullInt(), **k)),
+        (
+            lambda: ql.EverestOption(100.0, 0.05, european(500)),
+            lambda *a, **k: ql.MCEverestEngine(*a, 1, ql.nullInt(), **k),
+        ),
     ],
 )
 def test_mountain_ranges(option, engine):

@@ -64,11 +64,12 @@ class CorrelatedPathGenerator(PathGenerator):
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
         node = 0 if start is None else start.node
-        first, steps = int(self._nodes[node]), len(self.grid.steps)
+        first = int(self._nodes[node])
+        steps = self.grid.end_from(first)
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
-        _correlate(e, z, self._root, self._rho, self._directions, first, rows, levels)
+        _correlate(e, z, self._root, self._rho[:steps], self._directions, first, rows, levels)
 
         records = []
         for index, asset in enumerate(self._assets):
@@ -93,7 +94,8 @@ class CorrelatedPathGenerator(PathGenerator):
         """An asset's rows at the observed nodes, in runs of a fixed length, so that all the assets keep in step."""
         record = np.empty((_COVARIANCE + 1, min(len(self._nodes), SEGMENT_NODES + 1), size))
         covariance, done = np.zeros(size), int(self._nodes[node]) - 1
-        wanted = self._nodes[node : node + SEGMENT_NODES + 1]
+        length = 2 if self.grid.stepwise else SEGMENT_NODES + 1
+        wanted = self._nodes[node : node + length]
         for (segment,) in own:
             rows = segment.variance, segment.integrated_variance, segment.quadratic_variation, segment.log_spot
             while done < segment.span.stop - 1 and len(wanted) > 1:
@@ -104,7 +106,7 @@ class CorrelatedPathGenerator(PathGenerator):
                     yield record[:, : len(wanted)]
                     node += len(wanted) - 1
                     record[:, 0] = record[:, len(wanted) - 1]
-                    wanted = self._nodes[node : node + SEGMENT_NODES + 1]
+                    wanted = self._nodes[node : node + length]
 
 
 def _directions(root: Array, rho: Array) -> Array | None:
