@@ -7,6 +7,7 @@ such outcomes. An outcome that a share q of the paths reach at the scale s has a
 """
 
 import math
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -20,8 +21,10 @@ from qlext.sampling.philox import Stream, derive_key
 
 # So many paths at these scales reach outcomes as rare as 1e-4 and 1e-8.
 _SCALES, _PATHS = (1.4, 2.0), 2 * TILE
-_RANKS = np.array([0, 1, 3, 7, 15, 31, 63, 127])  # The largest stressed outcomes that stand for the tail.
-_RANK_MARGIN, _PROBABILITY_MARGIN = 2, 3.0  # For the noise of so few paths, and for the roughness of the rule above.
+# The largest stressed outcomes stand for the tail. Each rank's share of the paths is taken two standard errors higher.
+_RANKS = np.arange(1, _PATHS // 4 + 1)
+_SCORES = np.array([NormalDist().inv_cdf(share) for share in (_RANKS + 2 * np.sqrt(_RANKS)) / _PATHS])
+_MARGIN = 3.0  # On a probability, for the roughness of the rule above.
 #: The standard errors for which the allowance holds. It leaves about one run in 10,000 beyond that many tolerances.
 _CONFIDENCE = 3.0
 _ENOUGH_OUTCOMES = 20  # A continuous payoff's tail is known once its variance is that of so many large outcomes.
@@ -44,8 +47,7 @@ class RareOutcomes:
                     )
             except Error:  # A user's function need not hold on paths that the model hardly gives.
                 continue
-            scores = (scale * NormalDist().inv_cdf((rank + _RANK_MARGIN) / _PATHS) for rank in _RANKS)
-            self._probabilities += [_PROBABILITY_MARGIN * NormalDist().cdf(score) for score in scores]
+            self._probabilities += _probabilities(scale)
 
     def unseen(self, estimates: list[Estimates], samples: int) -> Array:
         """For each value, the size J of an outcome that so many samples, with these estimates, may have missed.
@@ -70,10 +72,15 @@ def safe_errors(errors: Array, unseen: Array, samples: int) -> Array:
     return half + np.hypot(errors, half)
 
 
+@cache
+def _probabilities(scale: float) -> list[float]:
+    return [_MARGIN * NormalDist().cdf(scale * score) for score in _SCORES]
+
+
 def _largest_residuals(samples: Array, estimates: Estimates) -> Array:
     width = len(estimates.values)
     controls = min(len(samples) - width, estimates.slopes.shape[1])
     with np.errstate(all="ignore"):
         residuals = samples[:width] - estimates.slopes[:, :controls] @ samples[width : width + controls]
         sizes = np.nan_to_num(abs(residuals - estimates.values[:, None]), posinf=0.0)
-    return np.sort(sizes, axis=1)[:, -1 - _RANKS]
+    return np.sort(sizes, axis=1)[:, -_RANKS]

@@ -102,9 +102,7 @@ class HedgeFit:
             variances = np.hstack([usual, low])[1:-1].ravel()
             reached = [math.erfc(score / math.sqrt(2 * share + 1e-300)) for share in _FIT_TIMES]
             chances = np.diff(reached) + 0.5 * math.exp(-score) * np.diff(_FIT_TIMES)
-            terms.append(
-                transforms.terms(nodes, np.full(len(nodes), level), variances)
-            )
+            terms.append(transforms.terms(nodes, np.full(len(nodes), level), variances))
             weights.append(chances[nodes - 1] * len(chances) / len(nodes))
         #: The time of each state, and the mean of each of the window's powers in it.
         self.times, self.terms = np.tile(times[nodes], len(levels)), np.vstack(terms)

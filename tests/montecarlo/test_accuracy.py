@@ -59,7 +59,17 @@ def asian_gap(seed, parameters, days, kind, log_moneyness):
 
 @pytest.mark.parametrize(("gap", "count"), [(vanilla_gap, 200), (asian_gap, 100)])
 def test_random_cases_are_within_three_tolerances(gap, count):
-    assert np.mean([abs(gap(*each)) <= 0.06 for each in random_cases(count)]) >= 0.98
+    assert np.mean([abs(gap(*each)) <= 0.06 for each in random_cases(count)]) >= 0.99
+
+
+def converged_price(option, process):
+    """By QuantLib's PDE, on grids that are doubled until two agree to 0.03, and then extrapolated from those."""
+    prices = []
+    for grid in [(50, 150, 20), (100, 300, 40), (100, 600, 80), (150, 1200, 160)]:
+        prices.append(npv(option, ql.FdHestonBarrierEngine(ql.HestonModel(process), *grid)))
+        if len(prices) > 1 and abs(prices[-1] - prices[-2]) < 0.03:
+            break
+    return prices[-1] + (prices[-1] - prices[-2]) / 3
 
 
 @pytest.mark.slow
@@ -71,9 +81,9 @@ def test_random_barriers_are_within_three_tolerances():
         level = 100 * np.exp(np.sign(log_moneyness) * 0.02 + 0.6 * log_moneyness)
         option = ql.BarrierOption(up if level > 100 else down, level, 0.0, plain(kind), european(days))
         process = heston(parameters)
-        exact = npv(option, ql.FdHestonBarrierEngine(ql.HestonModel(process), 300, 600, 80))
+        exact = converged_price(option, process)
         hits.append(abs(run(option, process, requiredTolerance=0.05, seed=seed).value - exact) <= 0.15)
-    assert np.mean(hits) >= 0.98
+    assert np.mean(hits) >= 0.99
 
 
 @pytest.mark.parametrize(

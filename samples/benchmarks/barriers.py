@@ -1,0 +1,89 @@
+"""The time to a tolerance of 0.01 where there is no formula, against QuantLib's PDE and an earlier qlext."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import harness
+
+import QuantLib as ql
+from common import TODAY, flat, npv, quote, timed
+
+import qlext
+
+MODELS = {"equity": (0.04, 1.5, 0.05, 0.6, -0.7), "DAX": (0.1912, 15.56, 0.0746, 3.295, -0.512)}
+FAST_REVERSION = (0.114, 5.724, 0.169, 1.939, -0.927)
+#: In time, spot and variance. The last is the reference, once it is extrapolated from the one before.
+GRIDS = [(25, 50, 10), (50, 100, 20), (100, 200, 40), (200, 400, 80), (200, 800, 160)]
+USUAL_GRID = (200, 400, 80)
+SEEDS = range(1, 5)
+
+
+def jobs() -> Iterator[tuple[str, ql.Instrument, ql.HestonProcess]]:
+    def process(parameters: tuple[float, ...]) -> ql.HestonProcess:
+        return ql.HestonProcess(flat(0.03), flat(0.01), quote(100.0), *parameters)
+
+    year, (call, put) = ql.EuropeanExercise(TODAY + 365), (ql.Option.Call, ql.Option.Put)
+    for model, parameters in MODELS.items():
+        for name, kind, level, side in [
+            ("down-and-out call", ql.Barrier.DownOut, 85, call),
+            ("up-and-out call", ql.Barrier.UpOut, 125, call),
+            ("down-and-in put", ql.Barrier.DownIn, 70, put),
+        ]:
+            yield f"{model} {name}", ql.BarrierOption(kind, level, 0, ql.PlainVanillaPayoff(side, 100), year), process(parameters)
+        yield f"{model} lookback", ql.ContinuousFloatingLookbackOption(100, ql.FloatingTypePayoff(call), year), process(parameters)
+    long_put = ql.VanillaOption(ql.PlainVanillaPayoff(put, 234), ql.EuropeanExercise(TODAY + 3650))
+    yield "ten-year put", long_put, process(FAST_REVERSION)
+
+
+def ours(option: ql.Instrument, process: ql.HestonProcess, tolerance: float, seed: int) -> tuple[float, float]:
+    return timed(npv, option, qlext.MCHestonEngine(process, requiredTolerance=tolerance, seed=seed))
+
+
+def earlier_seconds(folder: str, scale: float) -> list[float]:
+    """The times of the qlext that is checked out in ``folder``, from this script in a process of its own."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, os.path.join(folder, "adapters")])}
+    command = [sys.executable, __file__, "--scale", str(scale), "--times-only"]
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def against_the_pde(option: ql.Instrument, process: ql.HestonProcess, values: list[float], tolerance: float) -> str:
+    """The RMS error, and the PDE's time on the usual grid and on the coarsest that is within the tolerance."""
+    grids = GRIDS if tolerance <= 0.01 else GRIDS[:2]
+    runs = [timed(npv, option, ql.FdHestonBarrierEngine(ql.HestonModel(process), *grid)) for grid in grids]
+    exact = runs[-1][0] + (runs[-1][0] - runs[-2][0]) / 3
+    coarsest = next((seconds for value, seconds in runs if abs(value - exact) <= tolerance), runs[-1][1])
+    usual = runs[grids.index(USUAL_GRID)][1] if USUAL_GRID in grids else float("nan")
+    return f"{statistics.fmean((value - exact) ** 2 for value in values) ** 0.5:10.4f}{usual:10.2f}{coarsest:12.2f}"
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--earlier", metavar="FOLDER", help="a checkout of an earlier qlext, to compare with")
+    parser.add_argument("--times-only", action="store_true", help="print only one run's seconds, as JSON")
+    options = parser.parse_args()
+    tolerance = 0.01 / options.scale**0.5
+    for _, option, process in jobs():
+        ours(option, process, 1.0, 1)  # This compiles.
+    if options.times_only:
+        print(json.dumps([ours(option, process, tolerance, 1)[1] for _, option, process in jobs()]))
+        return
+
+    print(f"{'':26}{'price':>9}{'qlext s':>9}{'RMS error':>10}{'PDE s':>10}{'best PDE s':>12}")
+    times = []
+    for name, option, process in jobs():
+        values, seconds = zip(*(ours(option, process, tolerance, seed) for seed in SEEDS), strict=True)
+        times.append(statistics.fmean(seconds))
+        pde = against_the_pde(option, process, list(values), tolerance) if isinstance(option, ql.BarrierOption) else ""
+        print(f"{name:26}{statistics.fmean(values):9.3f}{times[-1]:9.3f}{pde}", flush=True)
+    if options.earlier:
+        ratios = [old / new for old, new in zip(earlier_seconds(options.earlier, options.scale), times, strict=True)]
+        print("Against the earlier qlext:", *(f"{ratio:.0f}x" for ratio in ratios))
+        print(f"Geometric mean {statistics.geometric_mean(ratios):.0f}x")
+
+
+if __name__ == "__main__":
+    main()
