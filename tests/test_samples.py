@@ -34,6 +34,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
 # A benchmark prints timings, so all that is asked of it is to reach its last line.
 BENCHMARKS = {
+    "benchmarks/barriers.py": ("--scale 0.001", "ten-year put"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
     "benchmarks/scheme_bias.py": ("--scale 0.001", "scheme-bias.png"),

@@ -33,8 +33,16 @@ def jobs() -> Iterator[tuple[str, ql.Instrument, ql.HestonProcess]]:
             ("up-and-out call", ql.Barrier.UpOut, 125, call),
             ("down-and-in put", ql.Barrier.DownIn, 70, put),
         ]:
-            yield f"{model} {name}", ql.BarrierOption(kind, level, 0, ql.PlainVanillaPayoff(side, 100), year), process(parameters)
-        yield f"{model} lookback", ql.ContinuousFloatingLookbackOption(100, ql.FloatingTypePayoff(call), year), process(parameters)
+            yield (
+                f"{model} {name}",
+                ql.BarrierOption(kind, level, 0, ql.PlainVanillaPayoff(side, 100), year),
+                process(parameters),
+            )
+        yield (
+            f"{model} lookback",
+            ql.ContinuousFloatingLookbackOption(100, ql.FloatingTypePayoff(call), year),
+            process(parameters),
+        )
     long_put = ql.VanillaOption(ql.PlainVanillaPayoff(put, 234), ql.EuropeanExercise(TODAY + 3650))
     yield "ten-year put", long_put, process(FAST_REVERSION)
 

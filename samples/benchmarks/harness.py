@@ -14,10 +14,14 @@ import common
 EQUITY = (0.04, 2.0, 0.04, 0.5, -0.7)
 
 
+def parser(description: str | None, figures: bool = False) -> argparse.ArgumentParser:
+    result = common.arguments(description, figures=figures)
+    result.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes of the runs (default: 1)")
+    return result
+
+
 def arguments(description: str | None, figures: bool = False) -> argparse.Namespace:
-    parser = common.arguments(description, figures=figures)
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes of the runs (default: 1)")
-    return parser.parse_args()
+    return parser(description, figures).parse_args()
 
 
 def best_time(function: Callable[..., Any], *args: Any, repeats: int = 3, **options: Any) -> float:

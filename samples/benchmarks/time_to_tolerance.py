@@ -1,4 +1,4 @@
-"""The time to a standard error of 0.01 against QuantLib's, and a plot of RMS error against time."""
+"""The time to an RMS error of 0.01 for vanillas, bias included, against each peer; and a plot of error against time."""
 
 import statistics
 from collections.abc import Callable
@@ -7,20 +7,23 @@ from functools import partial
 import harness
 
 import QuantLib as ql
-from common import CASES, Case, new_figure, npv, results, save, timed
+from common import CASES, Case, new_figure, npv, save, timed
 
 import qlext
 
 TOLERANCE, STEPS_A_YEAR = 0.01, 8
+#: PyFENG's schemes, all with its conditional estimator: the class, its steps a year or None for one, and its options.
+PYFENG = [("HestonMcChoiKwok2023PoisGe", None, {"kk": terms}) for terms in (2, 8)]
+PYFENG += [(name, STEPS_A_YEAR, {}) for name in ("HestonMcChoiKwok2023PoisTd", "HestonMcAndersen2008")]
+PDE_GRIDS = [(10, 25, 10), (15, 35, 15), (20, 50, 20), (35, 70, 30), (50, 100, 40), (100, 200, 60), (200, 400, 100)]
 Pricer = Callable[[Case, float, int], float]
 
 
-def quantlib(traits: str, case: Case, paths: float, seed: int) -> float:
-    paths = (
-        int(paths * (0.5 + seed / 5)) + 2
-    )  # QuantLib's Sobol points hardly depend on the seed, so vary their number.
+def quantlib(traits: str, case: Case, paths: float, seed: int, steps_a_year: int = STEPS_A_YEAR) -> float:
+    # QuantLib's Sobol points hardly depend on the seed, so vary their number.
+    paths = int(paths * (0.5 + seed / 5)) + 2
     engine = ql.MCEuropeanHestonEngine(
-        case.process(), traits, timeStepsPerYear=STEPS_A_YEAR, requiredSamples=paths, seed=seed
+        case.process(), traits, timeStepsPerYear=steps_a_year, requiredSamples=paths, seed=seed
     )
     return npv(case.option(), engine)
 
@@ -29,27 +32,58 @@ def ours(case: Case, tolerance: float, seed: int) -> float:
     return npv(case.option(), qlext.MCHestonEngine(case.process(), requiredTolerance=tolerance, seed=seed))
 
 
-def pyfeng(case: Case, paths: float, seed: int) -> float:
-    return harness.pyfeng_price("HestonMcChoiKwok2023PoisGe", case, 1, int(paths), seed, kk=8)
+def pyfeng(case: Case, paths: float, seed: int, setting: int = 1) -> float:
+    name, steps_a_year, options = PYFENG[setting]
+    return harness.pyfeng_price(
+        name, case, steps_a_year * case.years if steps_a_year else 1, int(paths), seed, **options
+    )
+
+
+def error_and_seconds(price: Pricer, case: Case, setting: float, seeds: int) -> tuple[float, float]:
+    """The RMS error against the exact price, and the mean time."""
+    runs = [timed(price, case, setting, seed + 1) for seed in range(seeds)]
+    return statistics.fmean((value - case.price) ** 2 for value, _ in runs) ** 0.5, statistics.fmean(t for _, t in runs)
+
+
+def scaled_seconds(price: Pricer, case: Case, setting: float, seeds: int, power: float = 2.0) -> float:
+    """The time to the tolerance, if it grows with that power of the accuracy. That takes a bias for noise, which
+    flatters a peer whose bias is near the tolerance."""
+    error, seconds = error_and_seconds(price, case, setting, seeds)
+    return seconds * (error / TOLERANCE) ** power
+
+
+def pde_seconds(case: Case, grids: list[tuple[int, int, int]]) -> float:
+    """On the coarsest grid from which on the error is within the tolerance; or on the finest, if none is."""
+    runs = [
+        timed(npv, case.option(), ql.FdHestonVanillaEngine(ql.HestonModel(case.process()), *grid)) for grid in grids
+    ]
+    misses = [k for k, (value, _) in enumerate(runs) if abs(value - case.price) > TOLERANCE]
+    return runs[min(max(misses, default=-1) + 1, len(runs) - 1)][1]
 
 
 def table(scale: float) -> None:
-    print(f"{'':4}{'QuantLib s':>11}{'qlext ms':>10}{'ratio':>9}{'gap':>9}  chosen")
-    ratios = []
+    paths, rows = 2**14 * scale + 2, []
+    peers: dict[str, Callable[[Case], float]] = {
+        "QuantLib": lambda case: scaled_seconds(partial(quantlib, "pr"), case, paths / 4, 6),
+        "its Sobol": lambda case: min(  # At the best rate that Sobol points can have.
+            scaled_seconds(partial(quantlib, "ld", steps_a_year=steps), case, paths, 3, 1.0) for steps in (8, 24)
+        ),
+        "its PDE": lambda case: pde_seconds(case, PDE_GRIDS if scale >= 1 else PDE_GRIDS[:2]),
+    }
+    if harness.has_pyfeng():
+        settings = [partial(pyfeng, setting=k) for k in range(len(PYFENG))]
+        peers["PyFENG"] = lambda case: min(scaled_seconds(each, case, 2 * paths, 8) for each in settings)
+    print(f"{'':4}{'qlext ms':>9}{'RMS error':>10}" + "".join(f"{name:>11}" for name in [*peers, "best"]))
     for name, case in CASES.items():
-        option, paths = case.option(), int(40_000 * scale) + 2
-        peer = ql.MCEuropeanHestonEngine(
-            case.process(), "pr", timeStepsPerYear=STEPS_A_YEAR, requiredSamples=paths, seed=1
-        )
-        theirs = timed(npv, option, peer)[1] * (option.errorEstimate() / TOLERANCE) ** 2
-        run = results(option, qlext.MCHestonEngine(case.process(), requiredTolerance=TOLERANCE, seed=1))
-        mine = statistics.fmean(timed(ours, case, TOLERANCE, seed)[1] for seed in range(1, 9))
-        ratios.append(theirs / mine)
-        print(
-            f"{name:4}{theirs:11.1f}{1e3 * mine:10.1f}{ratios[-1]:8.0f}x{run.value - case.price:9.4f}"
-            f"  {run.scheme}, {run.samples:,} paths"
-        )
-    print(f"Geometric mean {statistics.geometric_mean(ratios):.0f}x. QuantLib's time is scaled from a shorter run.")
+        ours(case, 1.0, 1)  # This compiles.
+        error, seconds = error_and_seconds(ours, case, TOLERANCE, max(int(32 * scale), 2))
+        ratios = [peer(case) / seconds for peer in peers.values()]
+        rows.append([*ratios, min(ratios)])
+        print(f"{name:4}{1e3 * seconds:9.1f}{error:10.4f}" + "".join(f"{ratio:10.1f}x" for ratio in rows[-1]))
+    print(
+        f"{'Geometric mean':23}"
+        + "".join(f"{statistics.geometric_mean(each):10.1f}x" for each in zip(*rows, strict=True))
+    )
 
 
 def main() -> None:
@@ -66,9 +100,8 @@ def main() -> None:
     figure, axes = new_figure(2, 2, (10, 7), sharex=True, sharey=True)
     for ax, (name, case) in zip(axes.flat, CASES.items(), strict=True):
         for label, (price, settings, seeds) in curves.items():
-            runs = [[timed(price, case, setting, seed + 1) for seed in range(seeds)] for setting in settings]
-            errors = [statistics.fmean((value - case.price) ** 2 for value, _ in row) ** 0.5 for row in runs]
-            ax.loglog([statistics.median(t for _, t in row) for row in runs], errors, "o-", markersize=4, label=label)
+            errors, seconds = zip(*(error_and_seconds(price, case, each, seeds) for each in settings), strict=True)
+            ax.loglog(seconds, errors, "o-", markersize=4, label=label)
         ax.set(title=f"Case {name}", xlabel="seconds", ylabel="RMS error")
         ax.label_outer()
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
