@@ -81,7 +81,7 @@ class MCHestonEngine(MonteCarloEngine):
     def _observables(self) -> Iterable[Any]:
         return [self._model.observable]
 
-    def _inputs(self) -> list[str]:
+    def _input_names(self) -> list[str]:
         return ["spot", *self._model.dynamics(0.0).named_parameters(0.0)]
 
     def _curves(self, reference: ql.Date | None) -> Curves:

@@ -31,7 +31,7 @@ class Priced:
     """A price, and the Greeks that have been asked for since."""
 
     def __init__(self, record: Results, payoff: Payoff, market: Market, risk: Risk) -> None:
-        self.record, self._payoff, self._market, self.risk = record, payoff, market, risk
+        self.record, self.payoff, self._market, self.risk = record, payoff, market, risk
 
     def result(self, name: str) -> Any:
         """The result of the instrument's method of that name."""
@@ -40,7 +40,7 @@ class Priced:
         if name == "errorEstimate":
             return self.record.errorEstimate
         if name in _OF_SWAPS:
-            payoff = self._payoff
+            payoff = self.payoff
             assert isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) and isinstance(payoff.function, Swap)
             annuity = payoff.function.notional * float(self._market.discount(payoff.payment))
             return payoff.function.strike + self.record.value / annuity

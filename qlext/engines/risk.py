@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from qlext.engines.quote_risk import QuoteReader, by_quotes
+from qlext.engines.inputs import Inputs
+from qlext.engines.quote_risk import by_quotes
 from qlext.engines.results import Estimate
 from qlext.errors import Error
 from qlext.montecarlo.differences import Derivative
@@ -12,46 +13,45 @@ from qlext.montecarlo.greeks import Bumps
 from qlext.sampling.jit import Array
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")
-#: Names that `sensitivities` takes beside the model's, and the Greek that each is.
-_OF_GREEKS = {"time": "theta", "rate": "rho", "dividendYield": "dividendRho"}
+#: What `sensitivities` takes beside the spots and the parameters, and the Greek that each is.
+_OF_ALL = {"time": "theta", "rate": "rho"}
+_OF_EACH = {"dividendYield": "dividendRho", "gamma": "gamma", "vega": "vega"}
 
-
-class Evaluate(Protocol):
-    """Gives the values and the errors of some derivatives."""
-
-    def __call__(
-        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool = True
-    ) -> tuple[Array, Array]: ...
+#: From some derivatives, their samples and whether their controls are combined, their values and errors.
+Evaluate = Callable[[Sequence[Derivative], int, bool], tuple[Array, Array]]
 
 
 class Risk:
-    """``bumps()`` sets up the price's own plan, and ``reader`` reads its inputs again after a quote has moved."""
+    """``bumps()`` sets up the price's own plan."""
 
-    def __init__(self, bumps: Callable[[], Bumps], evaluate: Evaluate, reader: QuoteReader) -> None:
-        self._bumps, self._evaluate, self._reader = bumps, evaluate, reader
+    def __init__(self, bumps: Callable[[], Bumps], evaluate: Evaluate, inputs: Inputs) -> None:
+        self._bumps, self._evaluate, self._inputs = bumps, evaluate, inputs
 
-    def greeks(self, name: str) -> dict[str, Estimate]:
-        """The one of `GREEKS` with that name, and any that come with it."""
+    def greeks(self, name: str, asset: int | None = None) -> dict[str, Estimate]:
+        """The one of `GREEKS` with that name, and any that come with it. All assets move, unless one is given."""
         bumps = self._bumps()
+        assets = range(len(bumps.base.markets)) if asset is None else [asset]
         if name in ("delta", "gamma"):
-            return self._estimates(dict(zip(("delta", "gamma"), bumps.delta_and_gamma(0), strict=True)), bumps)
+            return self._estimates(dict(zip(("delta", "gamma"), bumps.delta_and_gamma(assets), strict=True)), bumps)
         if name in ("rho", "dividendRho"):
-            return self._estimates({name: bumps.by_rates(name == "rho", name != "rho")}, bumps, False)
+            return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
         bumps = bumps.smooth
-        return self._estimates({name: bumps.vega() if name == "vega" else bumps.theta()}, bumps)
+        return self._estimates({name: bumps.vega(assets) if name == "vega" else bumps.theta()}, bumps)
 
     def by_names(self, names: Sequence[str] | None) -> dict[str, Estimate]:
-        """By the spot and the model's parameters; or by some of those, the time or the curves."""
+        """By the spots and the model's parameters; or by some of those, and of the inputs of the Greeks."""
         bumps = self._bumps().smooth
-        spots, parameters = {"spot": 0}, bumps.parameters()
-        known = [*spots, *parameters]
-        for name in (names := known if names is None else names):
-            if name not in known and name not in _OF_GREEKS:
-                raise Error(f"this price has no input {name!r}; it has {', '.join([*known, *_OF_GREEKS])}")
+        suffixes, parameters = bumps.base.dynamics.suffixes, bumps.parameters()
+        spots = {f"spot{suffix}": asset for asset, suffix in enumerate(suffixes)}
+        greeks: dict[str, tuple[str, int | None]] = {name: (greek, None) for name, greek in _OF_ALL.items()}
+        greeks |= {name + end: (greek, k) for name, greek in _OF_EACH.items() for k, end in enumerate(suffixes)}
+        for name in (names := [*spots, *parameters] if names is None else names):
+            if not (name in spots or name in parameters or name in greeks):
+                raise Error(f"this price has no input {name!r}; it has {', '.join([*spots, *parameters, *greeks])}")
         derivatives = {name: bumps.by_spot(spots[name]) for name in names if name in spots}
         derivatives |= {name: bumps.by_parameter(name, parameters[name]) for name in names if name in parameters}
         found = self._estimates(derivatives, bumps)
-        found |= {name: self.greeks(greek)[greek] for name, greek in _OF_GREEKS.items() if name in names}
+        found |= {name: self.greeks(*greeks[name])[greeks[name][0]] for name in names if name in greeks}
         return {name: found[name] for name in names}
 
     def by_quotes(
@@ -59,8 +59,8 @@ class Risk:
     ) -> dict[Any, Estimate]:
         """By some ``ql.SimpleQuote``s, which are moved within ``kept(read)``."""
         bumps = self._bumps()
-        with kept(self._reader):
-            derivatives = by_quotes(bumps, quotes, self._reader)
+        with kept(self._inputs.read_all):
+            derivatives = by_quotes(bumps, quotes, self._inputs)
         return self._estimates(derivatives, bumps)
 
     def _estimates(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qlext.engines.contracts import Conventions, read
+from qlext.engines.inputs import Inputs
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
 from qlext.engines.risk import Risk
@@ -75,7 +76,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
             now.join(curves)
             return [Market(*now.snapshot(False))]
 
-        risk = Risk(lambda: Bumps(terms, _AS_GOOD_AS_EXACT), self._evaluate, markets_now)
+        risk = Risk(lambda: Bumps(terms, _AS_GOOD_AS_EXACT), self._evaluate, Inputs(markets_now))
         return Priced(Results(self._value(terms), 0.0), swap, market, risk)
 
     def _value(self, terms: Simulation) -> float:
@@ -94,7 +95,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
         return float(market.discount(swap.payment) * swap.function(np.array(variance)))
 
     def _evaluate(
-        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool = True
+        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool
     ) -> tuple[Array, Array]:
         def total(difference: Difference) -> float:
             return sum(weight * self._value(terms) for weight, terms in zip(*difference, strict=True))

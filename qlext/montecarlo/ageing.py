@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Needs, PathGenerator
@@ -73,9 +73,13 @@ class _Slowed(Dynamics):
     def assets(self) -> Sequence[Dynamics]:
         return [replace(self, model=asset) for asset in self.model.assets]
 
+    @property
+    def correlation_root(self) -> Array:
+        return self.model.correlation_root
+
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         own = [replace(market, times=self._own(market.times)) for market in markets]
-        return self.model.path_generator(Grid(self._own(grid.times), grid.observed), own, needs)
+        return self.model.path_generator(replace(grid, times=self._own(grid.times)), own, needs)
 
     def deviation(self, time: float) -> float:
         return self.model.deviation(self._own_time(time))
@@ -97,6 +101,9 @@ class _Slowed(Dynamics):
 
     def affine_law(self, times: Array) -> AffineLaw | None:
         return self.model.affine_law(self._own(times))
+
+    def step_moments(self, times: Array) -> StepMoments | None:
+        return self.model.step_moments(self._own(times))
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
         return self.model.mean_squared_returns(self._own(times), drifts, simple)

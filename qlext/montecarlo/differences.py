@@ -25,7 +25,7 @@ from qlext.sampling.draws import block_normals
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 
-_MOST_STORED_STEPS = 2_000  # Past this, reading a tile's normals from memory is no faster than drawing them again.
+_MOST_STORED_NORMALS = 2_000  # Past this, reading a tile's normals from memory is no faster than drawing them again.
 
 
 class Difference(NamedTuple):
@@ -62,6 +62,11 @@ def offsets_within(x: Parameter, bump: float) -> tuple[float, ...]:
     if bump < min(below, above):
         return bump, -bump
     return (0.0, bump, 2 * bump) if above > below else (0.0, -bump, -2 * bump)
+
+
+def joint(limits: Sequence[Parameter]) -> Parameter:
+    """A change from zero that must suit all of these."""
+    return Parameter(0.0, min(x.scale for x in limits), max(x.low for x in limits), min(x.high for x in limits))
 
 
 def estimate(
@@ -104,7 +109,7 @@ def _job(differences: Sequence[Difference], index: int, combines_controls: bool)
 
 def _same_paths(a: Simulation, b: Simulation) -> bool:
     """Whether their paths of ``log(S / F)`` are the same, because they differ in nothing that those depend on."""
-    needs = {(payoff.spots, payoff.monitors) for payoff in (*a.payoffs, *b.payoffs)}
+    needs = {(payoff.spots, payoff.monitors, payoff.uses_factor) for payoff in (*a.payoffs, *b.payoffs)}
     if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and len(needs) == 1):
         return a is b
     pairs = zip(a.markets, b.markets, strict=True)
@@ -124,7 +129,7 @@ class _Together(Simulation):
 
 @dataclass(frozen=True, eq=False)
 class _BumpedJob(Job):
-    """Simulations of one payoff on the same drivers. Those with the first one's paths come first."""
+    """Simulations of one payoff's first value, on the same drivers. Those with the first one's paths come first."""
 
     seed: int = 0
 
@@ -144,11 +149,11 @@ class _BumpedJob(Job):
         return [together, *self.simulations[len(members) :]]
 
     @cached_property
-    def _stored_steps(self) -> list[int]:
-        """For each driver, the steps whose pseudorandom normals are drawn once for all the passes."""
-        steps = [len(driver.steps) for driver in self.simulations[0].generator.drivers]
-        worthwhile = len(self._passes) > 1 and not self._source.replicated and sum(steps) <= _MOST_STORED_STEPS
-        return steps if worthwhile else []
+    def _tables(self) -> list[tuple[int, int]]:
+        """For each driver, the steps and slots whose pseudorandom normals are drawn once for all the passes."""
+        shapes = [(len(driver.steps), driver.leading) for driver in self.simulations[0].generator.drivers]
+        worthwhile = len(self._passes) > 1 and not self._source.replicated
+        return shapes if worthwhile and sum(map(math.prod, shapes)) <= _MOST_STORED_NORMALS else []
 
     @property
     def replicated(self) -> bool:
@@ -164,20 +169,21 @@ class _BumpedJob(Job):
 
     @property
     def stored(self) -> int:
-        return self._source.stored + sum(self._stored_steps) + max(each.stored for each in self._passes)
+        return self._source.stored + sum(map(math.prod, self._tables)) + max(each.stored for each in self._passes)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         shocks, width = self._shocks(first, size), self.simulations[0].payoffs[0].width
         with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
             parts = [part for each in self._passes for part in each.samples(shocks, size)]
-            return [(self._combine(weights, parts, width), width) for weights in self.weights]
+            parts = parts if width == 1 else [np.delete(part, slice(1, width), axis=0) for part in parts]
+            return [(self._combine(weights, parts, 1), 1) for weights in self.weights]
 
     def _shocks(self, first: int, size: int) -> Shocks:
         shocks = self._source.shocks(first, size)
         drivers = list(shocks.drivers)
-        for index, steps in enumerate(self._stored_steps):
-            table = np.empty((steps, 1, size))
-            for step in range(steps):
-                block_normals(drivers[index], step, 0, table[step, 0])
+        for index, shape in enumerate(self._tables):
+            table = np.empty((*shape, size))
+            for step, slot in np.ndindex(shape):
+                block_normals(drivers[index], step, slot, table[step, slot])
             drivers[index] = drivers[index]._replace(table=table)
         return shocks._replace(drivers=tuple(drivers))

@@ -46,6 +46,22 @@ class AffineLaw(ABC):
         """
 
 
+class StepMoments(NamedTuple):
+    """Means over some steps, given the variance V at a step's start: a row of coefficients of 1, V and V**2 for each.
+
+    V' is the next variance, and dY the move of ``log(S / F)``.
+    """
+
+    #: Of V' and its square, and of the integral of the variance.
+    variance: Array
+    variance_squared: Array
+    integrated_variance: Array
+    #: Of dY, of dY V' and of dY**2, if they do not depend on the spot.
+    log_return: Array | None = None
+    product: Array | None = None
+    log_return_squared: Array | None = None
+
+
 class Dynamics(ABC):
     """A model and a scheme for it, as plain data. What it offers of one asset, it offers of the first."""
 
@@ -60,6 +76,20 @@ class Dynamics(ABC):
     def assets(self) -> Sequence["Dynamics"]:
         """Each asset's own model."""
         return (self,)
+
+    @property
+    def correlation_root(self) -> Array:
+        """A matrix L such that ``L L'`` is the correlation matrix of the spots' Brownian motions."""
+        return np.ones((1, 1))
+
+    @property
+    def suffixes(self) -> Sequence[str]:
+        """What a user adds to the name of an input, for each asset."""
+        return ("",)
+
+    def with_assets(self, assets: Sequence["Dynamics"]) -> "Dynamics":
+        """The same with another model for each asset."""
+        return assets[0]
 
     @abstractmethod
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
@@ -113,6 +143,10 @@ class Dynamics(ABC):
 
     def affine_law(self, times: Array) -> AffineLaw | None:
         """The transform over the steps between ``times``, which start at zero."""
+        return None
+
+    def step_moments(self, times: Array) -> StepMoments | None:
+        """Those of the steps between ``times``, which start at zero."""
         return None
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:

@@ -8,20 +8,21 @@ smooth in that input, which the model and the payoff know.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from qlext.montecarlo.ageing import aged
-from qlext.montecarlo.differences import ZERO, Derivative, Difference, offsets_within, slope, weights_for
+from qlext.montecarlo.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.multilevel import rounded_samples
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.simulation import Job, Simulation
+from qlext.sampling.jit import Array
 
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
-_BUMP, _DISCONTINUOUS_BUMP = 0.03, 0.08
+_BUMP, _ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. It is at most 0.3% of the figure's usual size.
 _SPOT_BUMP, _TIME_BUMP = 0.4, 0.12
@@ -29,6 +30,7 @@ _SPOT_BUMP, _TIME_BUMP = 0.4, 0.12
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.4)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
 _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the price smooth over this share of the way.
+_LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
 _JUST_INSIDE = 1e-9  # Of the spot, from a barrier.
 
 
@@ -59,12 +61,12 @@ class Bumps:
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return self._shrunk(_DISCONTINUOUS_BUMP if self._payoff.discontinuous else _BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _BUMP)
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return self._shrunk(_DISCONTINUOUS_BUMP if self._payoff.discontinuous else _MARKET_BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _MARKET_BUMP)
 
     @property
     def _payoff(self) -> Payoff:
@@ -77,38 +79,44 @@ class Bumps:
         """The distance over which the price is smooth in the log of an asset's forward."""
         return float(np.clip(self.base.dynamics.assets[asset].resolution(self.base.grid.maturity), *_DEVIATIONS))
 
-    def spot(self, asset: int) -> Parameter:
-        """An asset's spot, with the scale on which the price is smooth in it and the range in which it is."""
+    def spots(self, assets: Sequence[int]) -> Parameter:
+        """An amount that is added to the spots of some assets, with the scale on which the price is smooth in it."""
+        return joint([self._spot(asset) for asset in assets])
+
+    def _spot(self, asset: int) -> Parameter:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
         scale = model.resolution(maturity)
-        for time, distance in zip(*self._payoff.spot_features(base.markets, asset), strict=True):
+        for time, distance in zip(*self._payoff.spot_features(base.context(self._payoff), asset), strict=True):
             if _DISTANCE_SHARE * distance < scale:
                 scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
-        low, high = self._payoff.spot_range()
+        low, high = self._payoff.spot_range(asset)
         if not low <= spot <= high:
             low, high = (0.0, low) if spot < low else (high, math.inf)
-        return Parameter(spot, spot * float(np.clip(scale, *_DEVIATIONS)), low, high)
+        scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
+        return Parameter(0.0, spot * scale, low * (1 + _JUST_INSIDE) - spot, high * (1 - _JUST_INSIDE) - spot)
 
-    def at_spot(self, asset: int, spot: float) -> Simulation:
-        """The base with another spot."""
-        markets = self.base.markets
-        if spot == markets[asset].spot:
-            return self.base
-        return replace(self.base, markets=(*markets[:asset], replace(markets[asset], spot=spot), *markets[asset + 1 :]))
+    @cached_property
+    def _own_shares(self) -> Array:
+        """The share of each asset's deviation that is left given the others. Only that smooths the worst of them."""
+        root = self.base.dynamics.correlation_root
+        return np.minimum(np.diag(np.linalg.inv(root @ root.T + _LEAST_OWN_SHARE**2 * np.eye(len(root)))) ** -0.5, 1.0)
 
-    def delta_and_gamma(self, asset: int) -> tuple[Derivative, Derivative]:
+    def _with_spots(self, assets: Sequence[int], added: float) -> Simulation:
+        markets = (replace(m, spot=m.spot + added) if k in assets else m for k, m in enumerate(self.base.markets))
+        return replace(self.base, markets=tuple(markets))
+
+    def delta_and_gamma(self, assets: Sequence[int]) -> tuple[Derivative, Derivative]:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
         if pathwise := self._pathwise():
             return pathwise
-        x = self.spot(asset)
-        low, high = x.low * (1 + _JUST_INSIDE), x.high * (1 - _JUST_INSIDE)
-        bump = min(self._shrunk(_SPOT_BUMP) * x.scale, (high - low) / 4)
+        x = self.spots(assets)
+        bump = min(self._shrunk(_SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
         # Beside a bound the spots start from it. That loses an order of accuracy, so they close up to half.
-        bump *= min(0.5 + min(x.value - low, high - x.value) / (4 * bump), 1.0)
+        bump *= min(0.5 + max(min(-x.low, x.high), 0.0) / (4 * bump), 1.0)
         offsets = bump * np.arange(-2.0, 3.0)
-        offsets += max(low - x.value - offsets[0], 0.0) + min(high - x.value - offsets[-1], 0.0)
-        simulations = [self.at_spot(asset, x.value + offset) for offset in offsets]
+        offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
+        simulations = [self._with_spots(assets, offset) if offset else self.base for offset in offsets]
         delta, gamma = (Difference(weights_for(offsets.tolist(), order), simulations) for order in (1, 2))
         return [delta], [gamma]
 
@@ -122,8 +130,7 @@ class Bumps:
 
     def by_spot(self, asset: int) -> Derivative:
         """Delta alone, from one more valuation of each path."""
-        x = self.spot(asset)
-        return slope(self.base, lambda h: self.at_spot(asset, x.value + h), x, self.market_share)
+        return slope(self.base, partial(self._with_spots, [asset]), self._spot(asset), self.market_share)
 
     def parameters(self) -> dict[str, Parameter]:
         """The model's."""
@@ -137,23 +144,29 @@ class Bumps:
 
         return slope(self.base, moved, x, self.share) if x.scale else ZERO
 
-    def vega(self) -> Derivative:
-        """By the square root of today's variance."""
+    def vega(self, assets: Sequence[int]) -> Derivative:
+        """By an amount that is added to the square roots of some assets' variances today."""
         dynamics, maturity = self.base.dynamics, self.base.grid.maturity
-        bump = self.share * max(
-            dynamics.volatility, dynamics.deviation(maturity) / math.sqrt(maturity or 1.0), _DEVIATIONS[0]
-        )
-        offsets = [bump, -bump]
-        moved = [replace(self.base, dynamics=dynamics.with_volatility(abs(dynamics.volatility + h))) for h in offsets]
-        return [Difference(weights_for(offsets, 1), moved)]
+        models = [dynamics.assets[asset] for asset in assets]
+        scale = min(max(model.volatility, model.deviation(maturity) / math.sqrt(maturity or 1.0)) for model in models)
 
-    def by_rates(self, rate: float, dividend: float) -> Derivative:
-        """By a parallel shift of the zero rates and of the dividend yields, in that proportion."""
-        resolution = min(map(self.resolution, range(len(self.base.markets))))
-        bump = self.market_share * resolution / max(self.base.markets[0].times[-1], 1 / 365)
-        offsets = [bump, -bump]
-        markets = [[market.shifted(rate * h, dividend * h) for market in self.base.markets] for h in offsets]
-        return self.between(offsets, markets)
+        def moved(h: float) -> Simulation:
+            members = [m.with_volatility(abs(m.volatility + h)) if k in assets else m for k, m in enumerate(dynamics.assets)]
+            return replace(self.base, dynamics=dynamics.with_assets(members))
+
+        offsets = [sign * self.share * max(scale, _DEVIATIONS[0]) for sign in (1, -1)]
+        return [Difference(weights_for(offsets, 1), list(map(moved, offsets)))]
+
+    def by_rates(self, assets: Sequence[int], risk_free: bool) -> Derivative:
+        """By a parallel shift of the zero rates, or else of some assets' dividend yields."""
+        markets = self.base.markets
+        bump = self.market_share * min(map(self.resolution, assets)) / max(markets[0].times[-1], 1 / 365)
+
+        def shifted(h: float) -> list[Market]:
+            shifts = (h, 0.0) if risk_free else (0.0, h)
+            return [market.shifted(*shifts) if k in assets else market for k, market in enumerate(markets)]
+
+        return self.between([bump, -bump], [shifted(bump), shifted(-bump)])
 
     def between(self, offsets: Sequence[float], markets: Sequence[Sequence[Market]]) -> Derivative:
         """By an input that gives these markets at these offsets."""
@@ -164,12 +177,14 @@ class Bumps:
         dynamics, times = self.base.dynamics, self.base.markets[0].times
         if times[-1] <= TODAY:
             return ZERO
-        first = min(self._payoff.first_date, dynamics.steady_time or math.inf)
+        dates = [[self._payoff.first_date], *(market.dividends.cum_times for market in self.base.markets)]
+        dates += [[asset.steady_time] for asset in dynamics.assets]
+        first = min((float(time) for time in np.concatenate(dates) if time > TODAY), default=math.inf)
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
         if dynamics.steady_time == 0:
             offsets = list(offsets_within(Parameter(0.0, first, high=0.0), self.share * first))
-        elif self._payoff.discontinuous or not dynamics.continuous:
+        elif self._payoff.rough or not dynamics.continuous:
             offsets = [k * self._shrunk(_TIME_BUMP) * first for k in (-2, -1, 1, 2)]
         else:
             offsets = [-self.share * first, self.share * first]

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,6 +76,14 @@ class PathPricer(ABC):
         """A row of discounted samples for each of the payoff's values, then a row for each control of mean zero."""
 
 
+class Label(NamedTuple):
+    """What the results call a value that is not a price."""
+
+    name: str
+    #: The serial number of its date, if there is a value of that name for each of some dates.
+    day: int | None = None
+
+
 class Payoff(ABC):
     """The terms of a contract, as plain data."""
 
@@ -83,6 +91,10 @@ class Payoff(ABC):
     spots: ClassVar[bool] = True
     #: Whether it accrues by the day, so that its time must start today whatever the curve's date.
     accrues: ClassVar[bool] = False
+    #: Whether it reads every asset of a model. If not, the model must have only one.
+    multi_asset: ClassVar[bool] = False
+    #: Whether it integrates out a factor that the assets have in common.
+    uses_factor: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -96,17 +108,27 @@ class Payoff(ABC):
     @property
     def width(self) -> int:
         """How many values it has: first its prices, and then any other means that it reports."""
-        return 1
+        return 1 + len(self.labels)
 
     @property
     def prices(self) -> int:
         """How many of its values are prices, to which a tolerance applies."""
-        return self.width
+        return self.width - len(self.labels)
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        """One for each of its last values, which the results give beside its price."""
+        return ()
 
     @property
     def monitors(self) -> bool:
         """Whether it watches the spot continuously, and not just at its fixings."""
         return False
+
+    @property
+    def reads_whole_curves(self) -> bool:
+        """Whether it needs the curves between the dates that its terms name."""
+        return self.monitors
 
     @property
     def discontinuous(self) -> bool:
@@ -117,15 +139,20 @@ class Payoff(ABC):
         """The same, with whatever it works out once for all the simulations of a price and of its Greeks."""
         return self
 
-    def spot_range(self) -> tuple[float, float]:
-        """Between which values of today's spot the price is smooth."""
+    @property
+    def rough(self) -> bool:
+        """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
+        return self.discontinuous
+
+    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+        """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf
 
     def spot_derivative(self, order: int) -> "Payoff | None":
         """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
         return None
 
-    def spot_features(self, markets: Sequence[Market], asset: int) -> tuple[Array, Array]:
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
         """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today."""
         return np.array([self.first_date]), np.zeros(1)
 

@@ -51,7 +51,9 @@ class Simulation:
     def generator(self) -> PathGenerator:
         """The model on the grid."""
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
-        return self.dynamics.path_generator(self.grid, self.markets, Needs(spots, self.estimator.conditional, monitors))
+        conditional = self.estimator.conditional
+        needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
+        return self.dynamics.path_generator(self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:
@@ -61,11 +63,12 @@ class Simulation:
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
-        times, pricers = self.grid.times[self.grid.observed], []
-        for payoff in self.payoffs:
-            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
-            pricers.append(payoff.pricer(context))
-        return pricers
+        return [payoff.pricer(self.context(payoff)) for payoff in self.payoffs]
+
+    def context(self, payoff: Payoff) -> Context:
+        """What a payoff may know of this simulation."""
+        times = self.grid.times[self.grid.observed]
+        return Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
 
     def light_tailed(self, payoff: Payoff) -> bool:
         """Whether the spot makes a safe control up to a payoff's last fixing."""

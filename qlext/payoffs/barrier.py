@@ -67,15 +67,15 @@ class Barrier(Payoff):
     def fixings(self) -> Array:
         return np.union1d([] if self.monitoring is None else self.monitoring, [self.expiry])
 
-    def spot_range(self) -> tuple[float, float]:
+    def spot_range(self, asset: int = 0) -> tuple[float, float]:
         return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range()
 
-    def spot_features(self, markets: Sequence[Market], asset: int) -> tuple[Array, Array]:
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
         if self.monitoring is None:
-            return super().spot_features(markets, asset)
+            return super().spot_features(context, asset)
         times = self.monitoring[self.monitoring > 0]
         levels = np.log([level for level in (self.low, self.high) if 0 < level < math.inf])
-        return times, abs(markets[0].log_forward(times)[:, None] - levels).min(axis=1)
+        return times, abs(context.market.log_forward(times)[:, None] - levels).min(axis=1)
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
         market = markets[0]
