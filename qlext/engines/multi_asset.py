@@ -7,11 +7,11 @@ import QuantLib as ql
 
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
 from qlext.engines.inputs import Inputs
-from qlext.montecarlo.market import Market
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
 from qlext_adapters.quantlib.curves import Curves

@@ -70,8 +70,10 @@ def _by_quote(bumps: Bumps, quote: Any, inputs: Inputs, now: Reading) -> Derivat
     return [Difference(weights_for(offsets, 1), each) for each in zip(*rounds, strict=True)]
 
 
-def _readings(quote: Any, offsets: tuple[float, ...], read: Callable[[], _Read]) -> tuple[tuple[float, ...], list[_Read]]:
-    """What is read at each offset of the quote. If it cannot go both ways, as a correlation of 1 cannot, it goes one."""
+def _readings(
+    quote: Any, offsets: tuple[float, ...], read: Callable[[], _Read]
+) -> tuple[tuple[float, ...], list[_Read]]:
+    """What is read at each offset. A quote that cannot go both ways, such as a correlation of 1, goes one way."""
 
     def at(shifts: tuple[float, ...]) -> tuple[tuple[float, ...], list[_Read]]:
         found = []

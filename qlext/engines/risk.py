@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any
 
 from qlext.engines.inputs import Inputs
 from qlext.engines.quote_risk import by_quotes

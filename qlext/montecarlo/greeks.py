@@ -151,7 +151,9 @@ class Bumps:
         scale = min(max(model.volatility, model.deviation(maturity) / math.sqrt(maturity or 1.0)) for model in models)
 
         def moved(h: float) -> Simulation:
-            members = [m.with_volatility(abs(m.volatility + h)) if k in assets else m for k, m in enumerate(dynamics.assets)]
+            members = [
+                m.with_volatility(abs(m.volatility + h)) if k in assets else m for k, m in enumerate(dynamics.assets)
+            ]
             return replace(self.base, dynamics=dynamics.with_assets(members))
 
         offsets = [sign * self.share * max(scale, _DEVIATIONS[0]) for sign in (1, -1)]
@@ -177,9 +179,9 @@ class Bumps:
         dynamics, times = self.base.dynamics, self.base.markets[0].times
         if times[-1] <= TODAY:
             return ZERO
-        dates = [[self._payoff.first_date], *(market.dividends.cum_times for market in self.base.markets)]
-        dates += [[asset.steady_time] for asset in dynamics.assets]
-        first = min((float(time) for time in np.concatenate(dates) if time > TODAY), default=math.inf)
+        dates = [self._payoff.first_date, *(asset.steady_time for asset in dynamics.assets)]
+        dates += [time for market in self.base.markets for time in market.dividends.cum_times.tolist()]
+        first = min((time for time in dates if time > TODAY), default=math.inf)
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
         if dynamics.steady_time == 0:

@@ -103,7 +103,9 @@ class MultiAssetDynamics(Dynamics):
                 correlation[i, j] = correlation[j, i] = value
             else:
                 own[int(index)][stem + piece] = value
-        members = [asset.with_parameters(each) if each else asset for asset, each in zip(self.members, own, strict=True)]
+        members = [
+            asset.with_parameters(each) if each else asset for asset, each in zip(self.members, own, strict=True)
+        ]
         return replace(self, correlation=correlation).with_assets(members)
 
     def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
