@@ -38,6 +38,7 @@ _PROOF = 2.0  # The standard errors by which a difference must stand out to prov
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
+_LEAST_WORK = 2**17  # Of a round. Deciding on it takes about as long.
 _HELD_BACK = 0.7  # Sobol points often beat the forecast, so a round takes only this share of it.
 
 
@@ -91,10 +92,14 @@ class _Level:
         """Estimate with the slopes of level 0. A control has a bias of its own, so the sum telescopes only if every
         level takes the same multiple of it."""
         run, estimates = self.run, coarsest.run.estimates
-        if self is not coarsest:
+        if self is coarsest:
+            rare.measure(estimates)
+        else:
             pairs = zip(run.statistics, 2 * estimates, strict=True)
             estimates = [summary.estimate_with(each.slopes, run.job.replicated) for summary, each in pairs]
-        unseen = rare.unseen(estimates[: len(coarsest.run.estimates)], run.samples)
+        unseen = rare.unseen(
+            np.concatenate([each.deviations for each in estimates[: len(coarsest.run.estimates)]]), run.samples
+        )
         width, (values, errors) = len(unseen), np.hstack([(each.values, each.errors) for each in estimates])
         self.fine, self.difference = values[:width], values[-width:]
         residuals = np.vstack([each.residuals for each in estimates])
@@ -102,6 +107,7 @@ class _Level:
         correlation = (residuals[:width] * residuals[-width:]).sum(axis=1)
         errors = np.array([errors[:width], errors[-width:]])
         covariance = correlation * errors.prod(axis=0)
+        unseen = np.array([unseen, unseen * rare.discontinuous])  # Else a rare outcome comes alike on both levels.
         #: From the samples alone; with one unseen outcome, to report; and with the full allowance for them.
         self.plain = _Spread(*errors**2, covariance)  # type: ignore[call-arg]
         self.reported = _Spread(*(errors**2 + (unseen / run.samples) ** 2), covariance)  # type: ignore[call-arg]
@@ -219,14 +225,15 @@ class MultilevelEstimator:
     def _grow(self, level: _Level, samples: float) -> None:
         if samples > level.samples:
             wanted = samples * _HELD_BACK if level.run.job.replicated else samples
-            wanted = min(max(wanted, level.samples + 1), _LARGEST_GROWTH * level.samples)
+            wanted = min(max(wanted, level.samples + max(_LEAST_WORK / level.cost, 1)), _LARGEST_GROWTH * level.samples)
             level.run.extend(min(rounded_samples(level.run.job, wanted), self._target.most_samples))
             for each in self._levels if level is self._levels[0] else [level]:
                 each.read(self._levels[0], self._rare)
 
     def _add_level(self) -> None:
         job = coupled_job(self._simulation, len(self._levels), self._seed)
-        self._levels.append(_Level(job, min(FIRST_COUPLED_SAMPLES, self._target.most_samples), self._workers))
+        samples = rounded_samples(job, min(max(_LEAST_WORK / job.cost, FIRST_COUPLED_SAMPLES), FIRST_SAMPLES))
+        self._levels.append(_Level(job, min(samples, self._target.most_samples), self._workers))
         self._levels[-1].read(self._levels[0], self._rare)
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:

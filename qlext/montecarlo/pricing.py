@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,7 @@ from qlext.sampling.jit import Array
 
 _HEAVY_SECOND_MOMENT = math.log(1e4)  # Past this, most of the variance is on paths that a run does not see.
 _WORTH_A_TRIAL = 3.0  # Another refinement is tried if the work that is left is this many times that of trying it.
+_WORK_A_STEP = 2.0  # About the least, with its Sobol point.
 _PILOT_SHARE, _FEWEST_PILOT_SAMPLES = 16, 1024  # Given a number of samples, a pilot run takes one in so many.
 _PILOT_MARGIN = 2.0  # The standard errors by which a pilot's difference must stand out to count.
 _MOST_PILOT_LEVELS = 3  # One difference says too little of the bias further on.
@@ -76,10 +77,15 @@ def price(
     model = refinements[0].level(0)[0]
     prepared = tuple(payoff.prepared(model, markets, estimator.controlled) for payoff in payoffs)
 
+    latest: dict[tuple[Refinement, int], Simulation] = {}
+
     def simulation(refinement: Refinement, level: int, seed: int) -> Simulation:
-        dynamics, grid = refinement.level(level)
-        grid = grid.all_observed() if any(payoff.monitors for payoff in prepared) else grid
-        return Simulation(dynamics, grid, tuple(markets), prepared, replace(estimator, seed=seed))
+        if (known := latest.get((refinement, level))) is None:
+            dynamics, grid = refinement.level(level)
+            grid = grid.all_observed() if any(payoff.monitors for payoff in prepared) else grid
+            known = Simulation(dynamics, grid, tuple(markets), prepared, estimator)
+        latest[refinement, level] = known.with_seed(seed)
+        return latest[refinement, level]
 
     if target.tolerance is None:
         pricing = _to_samples(refinements[0], partial(simulation, refinements[0]), estimator.seed, target, workers)
@@ -109,11 +115,11 @@ def _to_tolerance(
         return MultilevelEstimator(refinement, partial(simulation, refinement), seed, target, workers)
 
     best = started(refinements[0])
-    work = best.remaining_work() if len(refinements) > 1 else 0.0
     for refinement in refinements[1:]:
-        trial = (FIRST_SAMPLES + 3 * FIRST_COUPLED_SAMPLES) * Job([simulation(refinement, 0, seed)]).cost
-        if work > _WORTH_A_TRIAL * trial and (less := (other := started(refinement)).remaining_work()) < work:
-            best, work = other, less
+        trial = (FIRST_SAMPLES + 3 * FIRST_COUPLED_SAMPLES) * _WORK_A_STEP * len(refinement.level(0)[1].steps)
+        work = best.remaining_work()
+        if work > _WORTH_A_TRIAL * trial and (other := started(refinement)).remaining_work() < work:
+            best = other
     best.converge()
     return Pricing(best.runs, *best.estimate())
 

@@ -27,18 +27,21 @@ _SCORES = np.array([NormalDist().inv_cdf(share) for share in (_RANKS + 2 * np.sq
 _MARGIN = 3.0  # On a probability, for the roughness of the rule above.
 #: The standard errors for which the allowance holds. It leaves about one run in 10,000 beyond that many tolerances.
 _CONFIDENCE = 3.0
-_ENOUGH_OUTCOMES = 20  # A continuous payoff's tail is known once its variance is that of so many large outcomes.
+# A continuous payoff's tail is known if a quarter of the most stressed paths reach this share of their largest outcome,
+# or else once its variance is that of so many large outcomes.
+_SPREAD_OUT, _ENOUGH_OUTCOMES = 0.02, 20
 
 
 class RareOutcomes:
     """The stressed paths of a simulation."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._widths = [payoff.width for payoff in simulation.payoffs]
-        self._discontinuous = np.repeat([payoff.discontinuous for payoff in simulation.payoffs], self._widths)
+        widths = [payoff.width for payoff in simulation.payoffs]
+        #: For each value, whether its payoff is.
+        self.discontinuous = np.repeat([payoff.discontinuous for payoff in simulation.payoffs], widths)
         source = Source(derive_key(simulation.estimator.seed, Stream.STRESS), simulation.generator)
         self._samples: list[list[Array]] = []
-        self._probabilities: list[float] = []
+        self._probabilities = np.empty(0)
         for index, scale in enumerate(_SCALES):
             try:
                 with np.errstate(all="ignore"):
@@ -47,20 +50,26 @@ class RareOutcomes:
                     )
             except Error:  # A user's function need not hold on paths that the model hardly gives.
                 continue
-            self._probabilities += _probabilities(scale)
+            self._probabilities = np.append(self._probabilities, _probabilities(scale))
 
-    def unseen(self, estimates: list[Estimates], samples: int) -> Array:
-        """For each value, the size J of an outcome that so many samples, with these estimates, may have missed.
+    def measure(self, estimates: list[Estimates]) -> None:
+        """Rank the stressed outcomes by how far they are from these estimates, after the same controls."""
+        if self._samples:
+            self._tails = np.hstack(
+                [np.vstack(list(map(_largest_residuals, each, estimates))) for each in self._samples]
+            )
+            self._has_no_rare_part = self._tails[:, -1] >= _SPREAD_OUT * self._tails[:, -len(_RANKS)]
+
+    def unseen(self, deviations: Array, samples: int) -> Array:
+        """For each value, the size J of an outcome that so many samples with these deviations may have missed.
 
         An outcome that is too rare to be expected even at that confidence counts in proportion to its probability.
         """
         if not self._samples:
-            return np.zeros(len(self._discontinuous))
-        tails = np.hstack([np.vstack(list(map(_largest_residuals, each, estimates))) for each in self._samples])
-        sizes = (tails * np.minimum(np.multiply(self._probabilities, samples / _CONFIDENCE**2), 1.0)).max(axis=1)
-        deviations = np.concatenate([each.deviations for each in estimates])
-        seen = deviations * math.sqrt(samples / _ENOUGH_OUTCOMES) >= sizes
-        return np.where(seen & ~self._discontinuous, 0.0, sizes)
+            return np.zeros(len(deviations))
+        sizes = (self._tails * np.minimum(self._probabilities * (samples / _CONFIDENCE**2), 1.0)).max(axis=1)
+        seen = self._has_no_rare_part | (deviations * math.sqrt(samples / _ENOUGH_OUTCOMES) >= sizes)
+        return np.where(seen & ~self.discontinuous, 0.0, sizes)
 
 
 def safe_errors(errors: Array, unseen: Array, samples: int) -> Array:
@@ -82,5 +91,5 @@ def _largest_residuals(samples: Array, estimates: Estimates) -> Array:
     controls = min(len(samples) - width, estimates.slopes.shape[1])
     with np.errstate(all="ignore"):
         residuals = samples[:width] - estimates.slopes[:, :controls] @ samples[width : width + controls]
-        sizes = np.nan_to_num(abs(residuals - estimates.values[:, None]), posinf=0.0)
-    return np.sort(sizes, axis=1)[:, -_RANKS]
+        sizes = abs(residuals - estimates.values[:, None])
+    return np.sort(np.where(sizes < np.inf, sizes, 0.0), axis=1)[:, -_RANKS]

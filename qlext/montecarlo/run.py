@@ -15,7 +15,7 @@ import numpy as np
 from qlext.errors import Error
 from qlext.montecarlo.progress import Report
 from qlext.montecarlo.simulation import Job
-from qlext.montecarlo.statistics import Estimates, Statistics
+from qlext.montecarlo.statistics import OVERFLOW, Estimates, Statistics
 from qlext.montecarlo.threads import in_order, pool
 from qlext.sampling.jit import TILE, Array
 
@@ -41,11 +41,6 @@ class Workers:
 class Run:
     """A job's samples so far, and the estimates from them: a value and an error for each row of values."""
 
-    #: For each combination and then each payoff; and the values and the errors of them all.
-    estimates: list[Estimates]
-    values: Array
-    errors: Array
-
     def __init__(self, job: Job, workers: Workers, samples: int) -> None:
         self.job, self._workers = job, workers
         self.samples = 0
@@ -69,8 +64,25 @@ class Run:
                 new = _merge_all(self._reported(explained(results) if remote else results, samples))
         self.statistics = _merge(self.statistics, new) if self.samples else new
         self.samples = samples
-        self.estimates = [each.estimate(job.replicated) for each in self.statistics]
-        self.values, self.errors = np.hstack([(each.values, each.errors) for each in self.estimates])
+        self._estimates: list[Estimates] = []
+        if not all(each.finite for each in self.statistics):
+            raise Error(OVERFLOW)
+
+    @property
+    def estimates(self) -> list[Estimates]:
+        """For each combination and then each payoff."""
+        self._estimates = self._estimates or [each.estimate(self.job.replicated) for each in self.statistics]
+        return self._estimates
+
+    @property
+    def values(self) -> Array:
+        """Those of all the estimates."""
+        return np.concatenate([each.values for each in self.estimates])
+
+    @property
+    def errors(self) -> Array:
+        """Their standard errors."""
+        return np.concatenate([each.errors for each in self.estimates])
 
     def _reported(self, results: Iterable[list[Statistics]], total: int) -> Iterator[list[Statistics]]:
         done = self.samples

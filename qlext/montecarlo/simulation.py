@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
+_SET_UP = ("generator", "pricers", "cost", "stored")  # What a simulation works out, whatever its seed.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class Simulation:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def with_seed(self, seed: int) -> "Simulation":
+        """The same on other random numbers. It shares all that has been set up so far."""
+        other = replace(self, estimator=replace(self.estimator, seed=seed))
+        vars(other).update({name: vars(self)[name] for name in _SET_UP if name in vars(self)})
+        return other
 
     @cached_property
     def generator(self) -> PathGenerator:
@@ -134,7 +141,7 @@ class Job:
         """Whether only the replicates are independent of each other."""
         return self.simulations[0].source.replicated
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qlext.errors import Error
 from qlext.sampling.jit import Array, kernel, lanes
 from qlext.sampling.sobol import REPLICATES
 
@@ -56,6 +55,11 @@ class Statistics(NamedTuple):
         """The mean of each row."""
         return self.sums.sum(axis=1) / self.paths
 
+    @property
+    def finite(self) -> bool:
+        """Whether all the samples were."""
+        return bool(np.isfinite(self.sums).all() and np.isfinite(self.products).all())
+
     def merged(self, other: "Statistics") -> "Statistics":
         """The summary of both sets of samples. This one's must fill whole rounds of the replicates."""
         paths = self.paths + other.paths
@@ -68,8 +72,8 @@ class Statistics(NamedTuple):
         If ``replicated``, only the replicates are independent, and the errors come from the spread of their means.
         """
         width, means = self.width, self.means
-        if not (np.isfinite(self.sums).all() and np.isfinite(self.products).all()):
-            raise Error(OVERFLOW)
+        if width == len(means):
+            return self.estimate_with(np.empty((width, 0)), replicated)
         spread = np.sqrt(self.products[np.arange(width, len(means)), np.arange(1, self.products.shape[1])] / self.paths)
         usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
         slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)

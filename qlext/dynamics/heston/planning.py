@@ -45,8 +45,8 @@ def refinements(
     if scheme is not None or monitors or smooth:
         return [refinement_of_steps(model, scheme or QuadraticExponential(), fixings, monitors)]
     choices, stepped = [_refinement_of_terms(model, fixings)], QuadraticExponential()
-    if not _objection(stepped, model.periods(first_grid(model, fixings, stepped))):
-        choices.append(refinement_of_steps(model, stepped, fixings, monitors))
+    if not _objection(stepped, model.periods(grid := first_grid(model, fixings, stepped))):
+        choices.append(Refinement.of_steps(replace(model, scheme=stepped), grid, stepped._weak_order))
     return choices
 
 
