@@ -36,11 +36,12 @@ from qlext.sampling.maths import exp, larger, normal_cdf, smaller
 
 _WARP = 1 / 9
 # The intervals in t and in e, for each unit of the cube root of the number of paths.
-_HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.2), (0.55, 0.12)
+_HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.28), (0.6, 0.18)
 _NARROWEST = 0.02  # Of a range of t or of e. A narrower one would magnify the noise in the slopes.
 _ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
 _SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
 _WORK_A_DATE = 7.0
+_SMOOTHING = 0.4  # It about halves what a policy loses under a volatile variance, and more gains nothing.
 _NO_MOVES = np.empty((0, 0, 0))
 
 
@@ -77,7 +78,7 @@ class SplineBasis(Basis):
     blacks: tuple[_Black, ...]
     bounds: Array
 
-    cost = _WORK_A_DATE
+    cost, smoothing = _WORK_A_DATE, _SMOOTHING
 
     @classmethod
     def of(cls, sign: float, strike: float, context: Context, dates: Dates, discounts: Array) -> "SplineBasis":

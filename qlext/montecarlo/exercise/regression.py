@@ -71,6 +71,8 @@ class Basis(ABC):
 
     #: The work that a path takes at a date.
     cost: float
+    #: The share of the way from a held path's target to the fitted value that training moves it at each date.
+    smoothing = 0.0
 
     @abstractmethod
     def holding_space(self, date: int, position: Array) -> Space:

@@ -5,6 +5,10 @@ that function's own gain over the next step, ``g(X) + Dg(X) dX``. The gains have
 leaves its mean and removes most of its noise. The second fits the value of holding to what is left, on the paths where
 exercise may be best, and those paths stop where exercise pays more.
 
+Where the basis is rich enough, a held path's target for the earlier regressions is also moved part of the way from its
+outcome to the fitted value, as in Tsitsiklis and Van Roy (2001), "Regression methods for pricing complex American-style
+options", IEEE Transactions on Neural Networks 12. That trades noise for a bias in the fit, and not in any price.
+
 Longstaff and Schwartz (2001), "Valuing American options by simulation: a simple least-squares approach", Review of
 Financial Studies 14. Potters, Bouchaud and Sestovic (2001), "Hedged Monte-Carlo: low variance derivative pricing with
 objective probabilities", Physica A 289.
@@ -67,7 +71,8 @@ def train(
     positions = _positions(stopping, paths, count, seed, workers, dispersion)
 
     after, noise, hedged = positions[last].astype(float), np.zeros((last, 2)), hedged_steps(dates.times)
-    outcomes = np.tile(stopping.final_values(after) - stopping.european(last, after), (len(dates.rights), 1))
+    final = stopping.final_values(after) - stopping.european(last, after)
+    outcomes, targets = both = np.tile(final, (2, len(dates.rights), 1))
     for date in range(last - 1, -1, -1):
         position, discount = positions[date].astype(float), stopping.discounts[date]
         if hedged[date]:
@@ -75,30 +80,32 @@ def train(
             some, some_moves = (np.ascontiguousarray(each[..., :_MOST_HEDGE_PATHS]) for each in (position, moves))
             space = policy.basis.hedging_space(date, some, policy.controlled)
             coefficients = space.design(some, some_moves).fit(
-                outcomes[:1, :_MOST_HEDGE_PATHS] / discount, space.penalty()
+                targets[:1, :_MOST_HEDGE_PATHS] / discount, space.penalty()
             )
             hedges[date] = Fit(space, coefficients)
             for part in _blocks(count):
                 design = space.design(position[..., part].copy(), moves[..., part].copy(), level=False)
-                outcomes[:, part] -= discount * design(coefficients)
+                both[..., part] -= discount * design(coefficients)
         if dates.rights[0, date]:
-            holdings[date], noise[date] = _decide(stopping, date, position, outcomes)
+            holdings[date], noise[date] = _decide(stopping, date, position, outcomes, targets)
         after = position
         workers.report(last - date, last)
     difference = outcomes[0] - outcomes[-1]
     return Trained(policy, noise, abs(difference.mean()) + difference.std() / np.sqrt(count))
 
 
-def _decide(stopping: Stopping, date: int, position: Array, outcomes: Array) -> tuple[Fit, Array]:
+def _decide(stopping: Stopping, date: int, position: Array, outcomes: Array, targets: Array) -> tuple[Fit, Array]:
     """Fit the value of holding, and give the paths that stop the outcome of that."""
     paths, values = stopping.candidates(date, position)
     position, discount = position.take(paths, axis=2), stopping.discounts[date]
     european, space = stopping.european(date, position), stopping.policy.basis.holding_space(date, position)
-    design, held = space.design(position), outcomes[:, paths]
-    coefficients = design.fit((held + european) / discount, space.penalty())
+    design, held = space.design(position), outcomes.take(paths, axis=1)
+    target = targets.take(paths, axis=1) + european
+    coefficients = design.fit(target / discount, space.penalty())
     fitted = discount * design(coefficients)
     stops = (values > fitted) & stopping.policy.dates.rights[:, date, None]
     outcomes[:, paths] = np.where(stops, values - european, held)
+    targets[:, paths] = np.where(stops, values, target + stopping.policy.basis.smoothing * (fitted - target)) - european
     squares, counts = (np.bincount(stops[0], each, 2) for each in ((held[0] + european - fitted[0]) ** 2, None))
     return Fit(space, coefficients), np.sqrt(squares / np.maximum(counts, 1))
 
