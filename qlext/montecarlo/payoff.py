@@ -62,6 +62,8 @@ class PathPricer(ABC):
     exposure, power = 0.0, 1.0
     #: The work that a path takes at each node and at its end.
     cost_by_node, cost_by_path = 0.3, 1.0
+    #: The fewest paths in a block for which its own Python takes a small share of the time.
+    smallest_block = 1
 
     def start(self, size: int) -> Array:
         """The state of ``size`` paths at time zero."""

@@ -57,7 +57,9 @@ class Run:
         job, workers, added = self.job, self._workers, samples - self.samples
         cost = job.cost
         block = min(_BLOCK_WORK / cost, _BLOCK_NUMBERS / job.stored, _LARGEST_BLOCK)
-        block = _power_of_two(max(min(block, max(added / 8, _LEAST_WORK_FOR_A_THREAD / cost)), TILE))
+        block = _power_of_two(
+            max(min(block, max(added / 8, _LEAST_WORK_FOR_A_THREAD / cost)), TILE, job.smallest_block)
+        )
         remote = workers.executor is not None
         task = min((_REMOTE_TASK_WORK if remote else _LOCAL_TASK_WORK) / cost, added / (32 * workers.threads))
         task = max(_power_of_two(task), block)

@@ -18,6 +18,7 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
+_MOST_NUMBERS = 2**22  # In a block that is larger than the cache would have it.
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,11 @@ class Job:
     def stored(self) -> int:
         """How many numbers a path holds in memory."""
         return self.simulations[0].source.stored + max(simulation.stored for simulation in self.simulations)
+
+    @property
+    def smallest_block(self) -> int:
+        """The fewest paths that its pricers ask for in a block, as far as memory allows."""
+        return min(max(pricer.smallest_block for pricer in self.simulations[0].pricers), _MOST_NUMBERS // self.stored)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         """For each combination and then each payoff, the rows of samples and how many of them are values."""

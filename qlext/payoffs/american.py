@@ -1,5 +1,6 @@
 """American and Bermudan calls and puts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,8 @@ from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
 
-_CONTROL_TERMS = 96  # With more, the control takes longer than the noise that it removes would.
+# Of the control, for each standard deviation in half its window. More would remove no noise that a hedge leaves.
+_TERMS_A_DEVIATION, _MOST_TERMS = 5.5, 96
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -56,7 +58,9 @@ class EarlyVanilla(EarlyExercise):
         if (law := context.dynamics.affine_law(times)) is None:
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
-        window = Window.around(log_forwards[-1], law, times, _CONTROL_TERMS)
+        window = Window.around(log_forwards[-1], law, times)
+        terms = _TERMS_A_DEVIATION * window.half_width / context.dynamics.deviation(times[-1])
+        window = window._replace(terms=min(16 * math.ceil(terms / 16), _MOST_TERMS))
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
 

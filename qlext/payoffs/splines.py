@@ -12,7 +12,7 @@ Eilers and Marx (1996), "Flexible smoothing with B-splines and penalties", Stati
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,10 +37,11 @@ from qlext.sampling.maths import exp, larger, normal_cdf, smaller
 _WARP = 1 / 9
 # The intervals in t and in e, for each unit of the cube root of the number of paths.
 _HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.28), (0.6, 0.18)
-_NARROWEST = 0.02  # Of a range of t or of e. A narrower one would magnify the noise in the slopes.
+# Of a range of t or of e: a narrower one would magnify the noise in the slopes; and under the second, fewer knots do.
+_NARROWEST, _WIDE = 0.02, 0.15
 _ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
 _SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
-_WORK_A_DATE = 7.0
+_WORK_A_DATE = 8.0
 _SMOOTHING = 0.4  # It about halves what a policy loses under a volatile variance, and more gains nothing.
 _NO_MOVES = np.empty((0, 0, 0))
 
@@ -107,7 +108,9 @@ class SplineBasis(Basis):
         # In the money, by parity, the European option is the opposite one plus a line. The bound is the line that the
         # value of holding tends to, so the splines are left with a function that vanishes far in the money.
         black = self.blacks[date]
-        return _Splines(black._replace(sign=-black.sign), _axes(black, position, _HOLDING_KNOTS), self.bounds[date])
+        return _Splines(
+            black._replace(sign=-black.sign), _axes(black, position, _HOLDING_KNOTS), tuple(self.bounds[date])
+        )
 
     def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:
         black = self.blacks[date]
@@ -143,7 +146,7 @@ def _axes(black: _Black, position: Array, knots: tuple[float, float]) -> _Axes:
     e_range = (x / (x + black.typical) for x in (s.min(), s.max()))
     for (low, high), density in zip((t_range, e_range), knots, strict=True):
         width = max(high - low, _NARROWEST)
-        cells = math.ceil(density * paths ** (1 / 3)) if width > _NARROWEST else 1
+        cells = math.ceil(density * paths ** (1 / 3) * min(width / _WIDE, 1.0))
         axes += [float(0.5 * (low + high - width)), float(cells / width), cells]
     return _Axes(*axes)  # type: ignore[arg-type]
 
@@ -153,7 +156,11 @@ class _Splines(Space):
     black: _Black
     axes: _Axes
     #: A line in the spot that is added to Black's value.
-    line: Array | None = None
+    line: tuple[float, float] = (0.0, 0.0)
+
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.array([*self.black, *self.axes, *self.line], float)
 
     def penalty(self) -> Any:
         return _penalty(self.axes.t_cells + 3, self.axes.e_cells + 2)
@@ -161,11 +168,7 @@ class _Splines(Space):
     def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
         paths = position.shape[2]
         weights, known, cells = np.empty((12, paths)), np.zeros(paths), np.empty(paths, np.int64)
-        _design(
-            self.black, self.axes, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells
-        )
-        if self.line is not None:
-            known += self.line[0] + self.line[1] * np.exp(position[LOG_SPOT, 0])
+        _design(self._numbers, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
         return Design(weights, known, cells, _offsets(self.axes.e_cells + 2))
 
 
@@ -182,7 +185,7 @@ def _penalty(rows: int, columns: int) -> Array:
 
 
 @lanewise
-def _place(x: float, cells: int) -> tuple[float, float, float]:
+def _place(x: float, cells: float) -> tuple[float, float, float]:
     """A coordinate's interval and its place in it; and zero if it had to be moved between the knots, or else one."""
     inside = select(x > 0.0, smaller(x, cells * (1.0 - 1e-12)), 0.0)  # NaN must not pick a cell.
     cell = np.floor(inside)
@@ -196,8 +199,7 @@ _QUADRATIC = np.array([[1, -2, 1], [1, 2, -2], [0, 0, 1]]) / 2
 
 @kernel
 def _design(
-    black: _Black,
-    axes: _Axes,
+    numbers: Array,
     position: Array,
     moves: Array,
     level: float,
@@ -210,8 +212,9 @@ def _design(
     cell, ds, dsds, dmds = lanes(), lanes(), lanes(), lanes()
     dt, de, dtdt, dtde, dede = lanes(), lanes(), lanes(), lanes(), lanes()
     plain, sloped, bent, value, delta = lanes(), lanes(), lanes(), lanes(), lanes()
-    shift, constant, slope, next_slope, typical, scale, sign = black
-    t_low, t_scale, t_cells, e_low, e_scale, e_cells = axes
+    shift, constant, slope, next_slope, typical, scale, sign = numbers[:7]
+    t_low, t_scale, t_cells, e_low, e_scale, e_cells, intercept, by_spot = numbers[7:]
+    intercept, by_spot = intercept / scale, by_spot * math.exp(-shift) / scale
     for column in range(0, len(cells), TILE):
         count, x, v = min(TILE, len(cells) - column), position[LOG_SPOT, 0, column:], position[VARIANCE, 0, column:]
         for i in range(count):
@@ -227,8 +230,10 @@ def _design(
             cells[column + i] = np.int64(cell[i])
         if sign != 0.0:
             for i in range(count):
-                delta[i] = sign * exp(d[i] * s[i]) * normal_cdf(sign * (d[i] + 0.5 * s[i]))
-                value[i] = level * (delta[i] - sign * normal_cdf(sign * (d[i] - 0.5 * s[i])))
+                forward = exp(d[i] * s[i])
+                delta[i] = sign * forward * normal_cdf(sign * (d[i] + 0.5 * s[i]))
+                black = delta[i] - sign * normal_cdf(sign * (d[i] - 0.5 * s[i]))
+                value[i] = level * (black + intercept + by_spot * forward)
         if len(moves):
             gain, dmdm = moves[RETURN, 0, column:], moves[RETURN_SQUARED, 0, column:]
             dv, dmdv = moves[VARIANCE_MOVE, 0, column:], moves[PRODUCT, 0, column:]

@@ -26,7 +26,7 @@ SHORTEST_STEP = 1e-8
 _TIME_UNIT = 2.0**-32  # The dates of two options in a book are then the same, or more than a rounding apart.
 # On a lattice for Black-Scholes puts, the extrapolation's error is about this number over N times its own size
 # P(N) - P(N / 2). With few dates, or even ones, it is at most that share of it.
-_RESIDUAL, _LARGEST_RESIDUAL_SHARE = 4.0, 0.3
+_RESIDUAL, _LARGEST_RESIDUAL_SHARE = 3.0, 0.3
 
 
 class Exercise(NamedTuple):

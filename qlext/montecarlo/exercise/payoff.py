@@ -121,6 +121,8 @@ class Stopping(PathPricer):
     path is alive, and a row for its outcome.
     """
 
+    smallest_block = 8 * TILE
+
     def __init__(self, terms: EarlyExercise, policy: Policy, context: Context, hedged: bool = True) -> None:
         times, assets, rights = policy.dates.times, len(context.markets), len(policy.dates.rights)
         self.terms, self.policy, self.last, self._hedged = terms, policy, len(times) - 1, hedged

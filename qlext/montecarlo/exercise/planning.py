@@ -30,15 +30,16 @@ from qlext.montecarlo.threads import in_order, pool
 from qlext.sampling.jit import TILE, Array
 from qlext.sampling.philox import Stream, derive_key
 
-#: Of a tolerance: what early exercise may add to the bias, and the extrapolation's part of that. The scheme has the
-#: rest of a half.
-EXERCISE_SHARE, _EXTRAPOLATION_SHARE = 0.4, 0.12
+#: The share of a tolerance that early exercise may add to the bias. The scheme has the rest of a half.
+EXERCISE_SHARE = 0.42
+# The extrapolation's part of that, at first and once a policy has needed more room; and the most that counts.
+_EXTRAPOLATION_SHARES, _LARGEST_EXTRAPOLATION_SHARE = (0.17, 0.1), 0.28
 # Given N samples and no tolerance, the aim is this share of the standard error that N plain samples would have.
 _SHARE_OF_PLAIN_ERROR = 0.1
 _FEWEST_DATES, _MOST_DATES = 16, 1024
-_PILOT_PATHS = 8 * TILE
+_PILOT_PATHS = 4 * TILE
 # The first policy has at least so many paths, and so many paths times dates. Each later one has that many times more.
-_FIRST_PATHS, _FIRST_NODES, _GROWTH = 2**12, 2**17, 4
+_FIRST_PATHS, _FIRST_NODES, _GROWTH = 12 * TILE, 2**17, 4
 _EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 2
 _OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
 _ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
@@ -79,19 +80,22 @@ class Planner:
             return replace(terms, policy=Policy(dates, terms.basis(context, dates), (), (), immediate=True)), Bounds()
         paths = self.paths(terms, dates)
         tolerance = self.target.tolerance or self._aim(paths)
-        open_dates = steps is None and dates.residual_share > 0
-        if open_dates:
+        pilot = None
+        if steps is None and dates.residual_share > 0:
             pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
-            dates = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARE * tolerance)
-            paths = self.paths(terms, dates)
 
-        first, work = max(_FIRST_PATHS, 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1), 0.0
-        for effort in range(efforts := _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES):
+        work, efforts = 0.0, _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES
+        for effort in range(efforts):
+            forecast = 0.0
+            if pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
+                dates, forecast = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARES[effort] * tolerance)
+                paths = self.paths(terms, dates)
+            first = max(_FIRST_PATHS, 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1)
             count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
             trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
-            residual = dates.residual_share * trained.extrapolation
+            residual = max(dates.residual_share * trained.extrapolation, forecast)
             # Given the steps, the error of the extrapolation is not for the policy to make up.
-            allowed = EXERCISE_SHARE * tolerance - min(residual, 2 * _EXTRAPOLATION_SHARE * tolerance)
+            allowed = EXERCISE_SHARE * tolerance - min(residual, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
             work += count * len(dates.times) * (paths.generator.cost + 3 * trained.policy.basis.cost)
             final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
             (below, above), spent = self._bound(terms, trained, paths, allowed, effort, final)
@@ -120,13 +124,13 @@ class Planner:
         spread = max(market.spot * min(asset.deviation(paths.grid.maturity), 1.0) for market, asset in pairs)
         return _SHARE_OF_PLAIN_ERROR * spread / math.sqrt(self.target.samples or 1) + 1e-300
 
-    def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> Dates:
-        """Dates on which the extrapolation's error is what is allowed, if its size falls with their number."""
+    def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> tuple[Dates, float]:
+        """Enough dates, and the extrapolation's error on them if its size falls with their number."""
         dates, count = pilot.policy.dates, _FEWEST_DATES
         size = pilot.extrapolation * dates.rights[0].sum()
-        while dates.residual_share * size / dates.rights[0].sum() > allowed and count < _MOST_DATES:
+        while (error := dates.residual_share * size / dates.rights[0].sum()) > allowed and count < _MOST_DATES:
             dates = self.dates(terms, count := min(count + 2 * math.ceil(count / 16), _MOST_DATES))
-        return dates
+        return dates, error
 
     def _bound(
         self, terms: EarlyExercise, trained: Trained, paths: Paths, allowed: float, effort: int, final: bool

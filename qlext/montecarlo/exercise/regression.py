@@ -14,6 +14,7 @@ LOG_SPOT, VARIANCE = range(2)
 #: the square of that. A move whose mean the model does not offer is zero.
 RETURN, VARIANCE_MOVE, RETURN_SQUARED, PRODUCT, VARIANCE_MOVE_SQUARED = range(5)
 MOVES = 5
+_TOUCHED, _WIDTH = 12, 14  # The functions that a path touches; and those with its targets, which are at most two.
 
 
 class Design(NamedTuple):
@@ -22,7 +23,7 @@ class Design(NamedTuple):
     weights: Array
     #: A part of the fitted function that is not regressed.
     known: Array | float = 0.0
-    #: None if the rows of ``weights`` are all the functions.
+    #: None if the rows of ``weights`` are all the functions. Otherwise there are 12 offsets, in runs of three.
     cells: Integers | None = None
     offsets: Integers | None = None
 
@@ -33,8 +34,9 @@ class Design(NamedTuple):
             gram, moments = self.weights @ self.weights.T, targets @ self.weights.T
         else:
             gram, moments = np.zeros(penalty.shape), np.zeros((len(targets), len(penalty)))
-            _add_products(self.weights, self.cells, self.offsets, np.ascontiguousarray(targets), gram, moments)
-            gram += np.tril(gram, -1).T
+            products = np.zeros((len(penalty) - self.offsets[-1], len(self.offsets), _WIDTH))
+            _add_products(self.weights, self.cells, np.ascontiguousarray(targets), products)
+            _assemble(products, self.offsets, gram, moments)
         return np.ascontiguousarray(np.linalg.solve(gram + penalty, moments.T).T)
 
     def __call__(self, coefficients: Array) -> Array:
@@ -88,18 +90,32 @@ class Basis(ABC):
 
 
 @kernel
-def _add_products(weights: Array, cells: Integers, offsets: Integers, targets: Array, gram: Array, sums: Array) -> None:
-    """Add to the lower triangle of the Gram matrix, and to the products with the targets. The offsets increase."""
+def _add_products(weights: Array, cells: Integers, targets: Array, products: Array) -> None:
+    """For each path's cell, add the products of each of its weights with the later ones and then with its targets."""
     column = lanes()
+    for k in range(_WIDTH):
+        column[k] = 0.0
     for i in range(len(cells)):
-        for k in range(len(offsets)):
+        for k in range(_TOUCHED):
             column[k] = weights[k, i]
-        for k in range(len(offsets)):
-            row = gram[cells[i] + offsets[k], cells[i] :]
-            for other in range(k + 1):
-                row[np.uint64(offsets[other])] += column[k] * column[other]
-            for r in range(len(targets)):
-                sums[r, np.uint64(cells[i] + offsets[k])] += column[k] * targets[r, i]
+        for r in range(len(targets)):
+            column[_TOUCHED + r] = targets[r, i]
+        block = products[cells[i]]
+        for k in range(_TOUCHED):
+            row, weight = block[k], column[k]
+            for other in range(k, _WIDTH):
+                row[other] += weight * column[other]
+
+
+@kernel
+def _assemble(products: Array, offsets: Integers, gram: Array, moments: Array) -> None:
+    count = len(offsets)
+    for cell in range(len(products)):
+        for k in range(count):
+            for other in range(count):
+                gram[cell + offsets[k], cell + offsets[other]] += products[cell, min(k, other), max(k, other)]
+            for r in range(len(moments)):
+                moments[r, cell + offsets[k]] += products[cell, k, count + r]
 
 
 @kernel
@@ -108,7 +124,8 @@ def _combine(weights: Array, cells: Integers, offsets: Integers, coefficients: A
         total = out[r]
         for i in range(len(total)):
             total[i] = 0.0
-        for k in range(len(offsets)):
-            weight, shifted = weights[k], coefficients[r, offsets[k] :]
+        for k in range(0, len(offsets), 3):
+            first, second, third, shifted = weights[k], weights[k + 1], weights[k + 2], coefficients[r, offsets[k] :]
             for i in range(len(total)):
-                total[i] += weight[i] * shifted[np.uint64(cells[i])]
+                near = shifted[np.uint64(cells[i]) :]
+                total[i] += first[i] * near[0] + second[i] * near[1] + third[i] * near[2]
