@@ -66,6 +66,11 @@ class Dynamics(ABC):
         """Each asset's own model."""
         return (self,)
 
+    @property
+    def correlation_root(self) -> Array:
+        """A matrix L such that ``L L'`` is the correlation matrix of the spots' Brownian motions."""
+        return np.ones((1, 1))
+
     @abstractmethod
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         """Set up for a grid, and a market for each asset."""
