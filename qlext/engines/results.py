@@ -29,14 +29,16 @@ class Results:
     value, errorEstimate : float
         The price and its standard error.
     samples : int
-        How many paths, or antithetic pairs, the price comes from. Pilot runs are not counted.
+        How many paths, or antithetic pairs, the price comes from. A tolerance takes several levels of steps or terms,
+        and these are those of the level that has the most.
     timeSteps : int
     scheme : Scheme or None
+        Those of the finest level.
     seed : int or None
     traits : {"pseudorandom", "lowdiscrepancy"} or None
     biasEstimate : float or None
-        The size of the discretisation bias, if the engine chose the steps or the terms. With a tolerance it is a
-        bound with some margin; with a number of samples, what a short pilot run could see.
+        The size of the discretisation bias, if the engine chose the steps or the terms. With a tolerance it is an
+        estimate with some margin; with a number of samples, what a short pilot run could see.
     greeks : mapping of str to Estimate
         Those that have been asked of the instrument since it was last priced, by the name of their method.
     lowerValue, upperValue : float or None
