@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,11 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
+<<<<<<< HEAD
+_SET_UP = ("generator", "pricers", "cost", "stored")  # What a simulation works out, whatever its seed.
+=======
+_MOST_NUMBERS = 2**22  # In a block that is larger than the cache would have it.
+>>>>>>> main
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,12 @@ class Simulation:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def with_seed(self, seed: int) -> "Simulation":
+        """The same on other random numbers. It shares all that has been set up so far."""
+        other = replace(self, estimator=replace(self.estimator, seed=seed))
+        vars(other).update({name: vars(self)[name] for name in _SET_UP if name in vars(self)})
+        return other
 
     @cached_property
     def generator(self) -> PathGenerator:
@@ -142,7 +153,7 @@ class Job:
         """Whether only the replicates are independent of each other."""
         return self.simulations[0].source.replicated
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)
@@ -156,6 +167,11 @@ class Job:
     def stored(self) -> int:
         """How many numbers a path holds in memory."""
         return self.simulations[0].source.stored + max(simulation.stored for simulation in self.simulations)
+
+    @property
+    def smallest_block(self) -> int:
+        """The fewest paths that its pricers ask for in a block, as far as memory allows."""
+        return min(max(pricer.smallest_block for pricer in self.simulations[0].pricers), _MOST_NUMBERS // self.stored)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         """For each combination and then each payoff, the rows of samples and how many of them are values."""
