@@ -18,11 +18,8 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
-<<<<<<< HEAD
 _SET_UP = ("generator", "pricers", "cost", "stored")  # What a simulation works out, whatever its seed.
-=======
 _MOST_NUMBERS = 2**22  # In a block that is larger than the cache would have it.
->>>>>>> main
 
 
 @dataclass(frozen=True)
