@@ -15,6 +15,7 @@ import numpy as np
 from qlext.montecarlo.ageing import aged
 from qlext.montecarlo.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
 from qlext.montecarlo.dynamics import Parameter
+from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.multilevel import rounded_samples
 from qlext.montecarlo.payoff import Payoff
@@ -24,12 +25,16 @@ from qlext.sampling.jit import Array
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
 _BUMP, _ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
-# Those of five-point differences, whose bias goes as their fourth power. It is at most 0.3% of the figure's usual size.
-_SPOT_BUMP, _TIME_BUMP = 0.4, 0.12
+# Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
+# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a rough payoff's.
+_SPOT_BUMP, _ROUGH_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
-_DEVIATIONS = (1e-4, 0.4)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
+_DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
 _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the price smooth over this share of the way.
+# Beside a bound the five spots close up, to this share of their bump. Then they start from the bound.
+_NARROWEST_SHARE = 0.35
+_NEAR, _HALVINGS = 1.0, 3  # Within this many scales of a watched level, the first step is halved so many more times.
 _LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
 _JUST_INSIDE = 1e-9  # Of the spot, from a barrier.
 
@@ -45,7 +50,12 @@ class Bumps:
     def of(cls, simulation: Simulation, samples: int) -> "Bumps":
         """Those around the simulation of a price."""
         estimator = replace(simulation.estimator, light_tailed=simulation.light_tailed(simulation.payoffs[0]))
-        return cls(replace(simulation, estimator=estimator), samples)
+        bumps = cls(replace(simulation, estimator=estimator), samples)
+        if bumps._payoff.monitors and simulation.grid.maturity > 0:
+            spots = bumps.spots(range(len(simulation.markets)))
+            if min(-spots.low, spots.high) < _NEAR * spots.scale:
+                return cls(replace(bumps.base, grid=_graded(simulation.grid)), samples)
+        return bumps
 
     @cached_property
     def smooth(self) -> "Bumps":
@@ -86,11 +96,11 @@ class Bumps:
     def _spot(self, asset: int) -> Parameter:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
-        scale = model.resolution(maturity)
-        for time, distance in zip(*self._payoff.spot_features(base.context(self._payoff), asset), strict=True):
+        scale, context = model.resolution(maturity), base.context(self._payoff)
+        for time, distance in zip(*self._payoff.spot_features(context, asset), strict=True):
             if _DISTANCE_SHARE * distance < scale:
                 scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
-        low, high = self._payoff.spot_range(asset)
+        low, high = self._payoff.spot_range(context, asset)
         if not low <= spot <= high:
             low, high = (0.0, low) if spot < low else (high, math.inf)
         scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
@@ -111,9 +121,8 @@ class Bumps:
         if pathwise := self._pathwise():
             return pathwise
         x = self.spots(assets)
-        bump = min(self._shrunk(_SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
-        # Beside a bound the spots start from it. That loses an order of accuracy, so they close up to half.
-        bump *= min(0.5 + max(min(-x.low, x.high), 0.0) / (4 * bump), 1.0)
+        bump = min(self._shrunk(_ROUGH_SPOT_BUMP if self._payoff.rough else _SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
+        bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
         simulations = [self._with_spots(assets, offset) if offset else self.base for offset in offsets]
@@ -191,3 +200,15 @@ class Bumps:
         else:
             offsets = [-self.share * first, self.share * first]
         return [Difference(weights_for(offsets, 1), [aged(self.base, first, dt) for dt in offsets])]
+
+
+def _graded(grid: Grid) -> Grid:
+    """Steps that grow from nearly nothing, as the root of the time.
+
+    Beside a level that is watched, the bias of the first steps changes with the spot over one step's deviation. It is
+    small in the price, but not in its derivatives.
+    """
+    middles = grid.times[:-1] + 0.5 * grid.steps
+    longest = 2 * np.sqrt(middles * grid.maturity) / len(grid.steps)
+    grid = grid.split(np.round(grid.steps / longest))
+    return grid.with_nodes(grid.times[1] * 0.5 ** np.arange(1.0, _HALVINGS + 1)).all_observed()

@@ -146,7 +146,7 @@ class Payoff(ABC):
         """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
         return self.discontinuous
 
-    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlext.montecarlo.exercise.dates import Dates
-from qlext.montecarlo.exercise.payoff import Control, EarlyExercise
+from qlext.montecarlo.exercise.payoff import Control, EarlyExercise, Stopping
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Context, Payoff
@@ -19,6 +19,8 @@ from qlext.sampling.jit import Array
 
 # Of the control, for each standard deviation in half its window. More would remove no noise that a hedge leaves.
 _TERMS_A_DEVIATION, _MOST_TERMS = 5.5, 96
+# Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
+_SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 2.5, 51)
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -49,6 +51,22 @@ class EarlyVanilla(EarlyExercise):
         # The gain from holding is linear in the spot: it must not be negative at the strike, nor far in the money.
         far = of_spot if self.sign > 0 else of_strike
         return bool(min(far.min(), (of_spot + of_strike).min()) >= -_ROUNDING)
+
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        """Gamma jumps at today's exercise boundary. The policy knows it only later, once its paths have spread."""
+        policy, spot = self.policy, context.market.spot
+        if policy is None or policy.immediate or not policy.dates.today:
+            return super().spot_range(context, asset)
+        times, stopping = policy.dates.times, Stopping(self, policy, context, hedged=False)
+        date = int(times.searchsorted(_SPREAD_TIME * times[-1]))
+        boundary = 0.0 if self.sign < 0 else np.inf
+        if date < stopping.last and policy.holdings[date] is not None:
+            position = stopping.today.repeat(len(_SCORES), axis=2)
+            position[LOG_SPOT] += self.sign * _SCORES * context.dynamics.deviation(times[date])
+            paths, values = stopping.candidates(date, position)
+            for first in paths[stopping.advantages(date, position.take(paths, axis=2), values)[0] > 0][:1]:
+                boundary = spot * np.exp(position[LOG_SPOT, 0, first] - position[LOG_SPOT, 0, 0])
+        return (boundary, np.inf) if self.sign < 0 else (0.0, boundary)
 
     def basis(self, context: Context, dates: Dates) -> Basis:
         discounts = self.payment_discounts(context.market, dates.times)

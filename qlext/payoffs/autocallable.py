@@ -98,7 +98,7 @@ class AutocallableNote(Payoff):
         """Whether today's spots can knock it in."""
         return self.knock_in_times is None or 0.0 in self.knock_in_times
 
-    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         levels = [0.0, math.inf, *([self.knock_in_level] if self.watched_today else [])]
         if 0.0 in self.times:
             levels += [self.call_levels[len(self.past)], self.coupon_levels[len(self.past)]]

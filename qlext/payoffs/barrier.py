@@ -67,8 +67,8 @@ class Barrier(Payoff):
     def fixings(self) -> Array:
         return np.union1d([] if self.monitoring is None else self.monitoring, [self.expiry])
 
-    def spot_range(self, asset: int = 0) -> tuple[float, float]:
-        return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range()
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range(context, asset)
 
     def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
         if self.monitoring is None:

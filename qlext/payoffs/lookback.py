@@ -61,7 +61,7 @@ class Lookback(Payoff):
         """The direction times the log of the further of today's spot and the threshold."""
         return max(self.direction * math.log(max(level, 1e-300)) for level in (self.threshold, spot))
 
-    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         return (0.0, self.threshold) if self.direction > 0 else (self.threshold, math.inf)
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
