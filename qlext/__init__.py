@@ -16,7 +16,8 @@ from qlext.generators.slv import HestonSLVPathGenerator
 from qlext.instruments.path_dependent import PathDependentOption
 from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
 from qlext.marketdata.local_vol import fitLocalVol
-from qlext.marketdata.quotes import Quotes, readQuotes
+from qlext.marketdata.quotes import Quotes
+from qlext.marketdata.reader import readQuotes
 from qlext.models.fit_report import FitReport
 from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
 from qlext.models.slv import HestonSLVModel

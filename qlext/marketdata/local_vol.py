@@ -8,7 +8,8 @@ import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, Error, real
 from qlext.localvol.dupire_fit import Fit, fit
-from qlext.marketdata.quotes import Quotes, readQuotes
+from qlext.marketdata.quotes import Quotes
+from qlext.marketdata.reader import readQuotes
 
 _MAX_QUOTES = 5_000
 _MAX_DEVIATION = 5.0

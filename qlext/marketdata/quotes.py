@@ -1,28 +1,31 @@
-"""A sheet of implied volatilities as QuantLib objects."""
+"""One day's implied volatilities as QuantLib objects."""
 
+import dataclasses
 import datetime
-import math
-import os
-import warnings
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
-from qlext.errors import AccuracyWarning, Error, choice, positive, real
-from qlext_adapters.sheets.columns import TERMS
-from qlext_adapters.sheets.dates import ORDERS
-from qlext_adapters.sheets.sheet import DUPLICATES, Spelling, read_sheet
-from qlext_adapters.sheets.units import MAX_RATE
+from qlext.arguments import checked_date, checked_dates, listed
+from qlext.errors import Error, count, positive, real
+from qlext.marketdata import display
+from qlext_adapters.sheets.table import members
 
-_UNITS = ("percent", "decimal")
+_PER_QUOTE = ("strikes", "volatilities", "bidVolatilities", "askVolatilities")
+
+
+def _unknown() -> np.ndarray:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quotes:
-    """One day's implied volatilities on one underlying, as `readQuotes` returns them.
+    """One day's implied volatilities of European options on one underlying, as `readQuotes` returns them.
+
+    Print it for a summary.
 
     Attributes
     ----------
@@ -30,11 +33,15 @@ class Quotes:
         The date of the quotes. Make it QuantLib's evaluation date before pricing.
     spot : ql.QuoteHandle
     riskFreeRate, dividendYield : ql.YieldTermStructureHandle
-        Actual/365 curves fixed at ``referenceDate``. They are exact at each quoted expiry, with flat
-        forward rates between expiries and after the last.
+        Actual/365 curves from ``referenceDate``. They are exact at each quoted expiry, with flat forward rates
+        between expiries and after the last. A curve given to `readQuotes` is itself, if it counts time so too.
     expiries : tuple of ql.Date
     strikes, volatilities : numpy.ndarray
         Like ``expiries``, one entry a quote, sorted by expiry and then by strike.
+    bidVolatilities, askVolatilities : numpy.ndarray
+        Likewise; NaN where the spread is not known.
+    skipped : dict
+        How many quotes of the sheet were left out, by reason.
     """
 
     referenceDate: ql.Date
@@ -44,12 +51,90 @@ class Quotes:
     expiries: tuple[ql.Date, ...]
     strikes: np.ndarray
     volatilities: np.ndarray
+    _: KW_ONLY
+    bidVolatilities: np.ndarray = field(default_factory=_unknown)
+    askVolatilities: np.ndarray = field(default_factory=_unknown)
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    _notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in _PER_QUOTE:
+            values = np.array(getattr(self, name), float)
+            if name in _PER_QUOTE[2:] and len(values) != len(self):
+                values = np.full(len(self), np.nan)
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
 
     def __len__(self) -> int:
         return len(self.expiries)
 
     def __repr__(self) -> str:
         return f"<Quotes of {self.referenceDate.ISO()}: {len(self)} volatilities, spot {self.spot.value():g}>"
+
+    def __str__(self) -> str:
+        return display.summary(self._smiles(), self.referenceDate, self.spot.value(), self._notes, self.skipped)
+
+    @property
+    def forwards(self) -> np.ndarray:
+        """The forward of each quote's expiry."""
+        times, positions = np.unique(self._times, return_inverse=True)
+        return np.array([self._forward(time) for time in times.tolist()])[positions]
+
+    def select(
+        self,
+        *,
+        expiries: Iterable[ql.Date | datetime.date] | None = None,
+        minExpiry: ql.Date | datetime.date | ql.Period | None = None,
+        maxExpiry: ql.Date | datetime.date | ql.Period | None = None,
+        moneyness: tuple[float, float] | None = None,
+        maxDeviations: float | None = None,
+        maxStrikes: int | None = None,
+    ) -> "Quotes":
+        """Return the quotes that meet every condition given, on the same spot and curves.
+
+        Parameters
+        ----------
+        expiries : sequence of dates, optional
+            The expiries to keep. Each must be quoted.
+        minExpiry, maxExpiry : date or ql.Period, optional
+            The first and the last expiry to keep. A period counts from the reference date.
+        moneyness : (float, float), optional
+            The least and the greatest strike / forward.
+        maxDeviations : float, optional
+            The greatest ``|log(strike / forward)| / (volatility sqrt(time))``.
+        maxStrikes : int, optional
+            Thin each smile to this many quotes, evenly by rank, with its two ends. A single one is at the money.
+        """
+        serials = np.array([expiry.serialNumber() for expiry in self.expiries])
+        ratios, kept = self.strikes / self.forwards, np.ones(len(self), bool)
+        if expiries is not None:
+            dates = checked_dates("expiries", expiries, 1, increasing=False)
+            if absent := [date.ISO() for date in dates if date.serialNumber() not in serials]:
+                raise Error(f"expiries has dates that are not quoted: {', '.join(absent)}")
+            kept &= np.isin(serials, [date.serialNumber() for date in dates])
+        if minExpiry is not None:
+            kept &= serials >= self._serial("minExpiry", minExpiry)
+        if maxExpiry is not None:
+            kept &= serials <= self._serial("maxExpiry", maxExpiry)
+        if moneyness is not None:
+            bounds = [real("each of moneyness", bound, 0) for bound in listed("moneyness", moneyness, "two numbers")]
+            if len(bounds) != 2:
+                raise Error(f"moneyness must be the least and the greatest strike / forward, got {moneyness!r}")
+            kept &= (bounds[0] <= ratios) & (ratios <= bounds[1])
+        if maxDeviations is not None:
+            kept &= np.abs(self._deviations_from_the_money) <= positive("maxDeviations", maxDeviations)
+        if not kept.any():
+            raise Error(f"none of the {len(self):,} quotes meets the conditions given to select")
+        positions = np.flatnonzero(kept)
+        if maxStrikes is not None:
+            most = count("maxStrikes", maxStrikes, 1, 2**31)
+            smiles = (positions[each] for each in members(serials[positions]).values())
+            positions = np.concatenate([smile[_thinned(ratios[smile], most)] for smile in smiles])
+        return self._at(positions)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each expiry's smile and spreads, and return the Matplotlib axes. It needs the ``plot`` extra."""
+        return display.plot(self._smiles(), self.referenceDate, ax)
 
     def blackVarianceSurface(self) -> ql.BlackVarianceSurface:
         """Return a bilinear surface through every quote.
@@ -114,131 +199,41 @@ class Quotes:
             helpers.append(helper)
         return helpers
 
+    @property
+    def _times(self) -> np.ndarray:
+        return (np.array([expiry.serialNumber() for expiry in self.expiries]) - self.referenceDate.serialNumber()) / 365
 
-def readQuotes(
-    path: str | os.PathLike[str],
-    *,
-    referenceDate: ql.Date | datetime.date | None = None,
-    spot: float | None = None,
-    rate: float | None = None,
-    dividendYield: float | None = None,
-    columns: Mapping[str, str | None] | None = None,
-    dateOrder: str | None = None,
-    decimalMark: str | None = None,
-    volatilityUnit: str | None = None,
-    rateUnit: str | None = None,
-    duplicates: str | None = None,
-) -> Quotes:
-    """Read a sheet of implied volatilities, one quote a row.
+    @property
+    def _deviations_from_the_money(self) -> np.ndarray:
+        return np.log(self.strikes / self.forwards) / (self.volatilities * np.sqrt(self._times))
 
-    The columns are the date, spot, expiry, strike, implied volatility, and the continuously compounded
-    Actual/365 zero rate and dividend yield to the expiry. Rows without a volatility are left out.
-    QuantLib's evaluation date is not touched: set it to the result's ``referenceDate``.
+    def _forward(self, time: float) -> float:
+        return self.spot.value() * self.dividendYield.discount(time) / self.riskFreeRate.discount(time)
 
-    Parameters
-    ----------
-    path : str or os.PathLike
-        A text file of at most 5,000,000 bytes, 20,000 rows and 200 expiries.
-    referenceDate : ql.Date or datetime.date, optional
-    spot, rate, dividendYield : float, optional
-        These four stand in for a column that is missing, and replace one that is there. Rates are decimals.
-    columns : mapping, optional
-        From a heading to ``"referenceDate"``, ``"spot"``, ``"expiry"``, ``"strike"``, ``"volatility"``,
-        ``"rate"`` or ``"dividendYield"``; or to ``None``, to leave the column out.
-    dateOrder : {"dmy", "mdy", "ymd"}, optional
-        How to read 05/07/02, if no date in the sheet shows it.
-    decimalMark : {".", ","}, optional
-        How to read 4,500, if no number in the sheet shows it.
-    volatilityUnit, rateUnit : {"percent", "decimal"}, optional
-        The unit of figures with no percent sign. ``rateUnit`` covers dividend yields too.
-    duplicates : {"first", "last", "mean"}, optional
-        What to keep of different volatilities for the same expiry and strike.
+    def _serial(self, name: str, expiry: Any) -> int:
+        date = self.referenceDate + expiry if isinstance(expiry, ql.Period) else checked_date(name, expiry)
+        return date.serialNumber()
 
-    Returns
-    -------
-    Quotes
+    def _at(self, positions: np.ndarray) -> "Quotes":
+        skipped = dict(self.skipped)
+        if left_out := len(self) - len(positions):
+            skipped["not selected"] = skipped.get("not selected", 0) + left_out
+        arrays = {name: getattr(self, name)[positions] for name in _PER_QUOTE}
+        return dataclasses.replace(self, expiries=tuple(self.expiries[i] for i in positions), skipped=skipped, **arrays)
 
-    Raises
-    ------
-    qlext.Error
-        If the sheet is wrong or ambiguous. The message names the row, the cause and any argument
-        that settles it.
-
-    Examples
-    --------
-    >>> quotes = readQuotes("samples/data/synthetic-quotes.csv")
-    >>> ql.Settings.instance().evaluationDate = quotes.referenceDate
-    >>> len(quotes.hestonHelpers())
-    54
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise Error(f"path must be the name of a file, got {type(path).__name__}")
-    if not isinstance(columns, Mapping | None) or any(
-        not isinstance(heading, str) or term not in (*TERMS, None) for heading, term in (columns or {}).items()
-    ):
-        raise Error(f"columns must map headings to {', '.join(map(repr, TERMS))} or None; got {columns!r}")
-    given: dict[str, Any] = {
-        name: real(name, value, -MAX_RATE, MAX_RATE)
-        for name, value in (("rate", rate), ("dividendYield", dividendYield))
-        if value is not None
-    }
-    if spot is not None:
-        given["spot"] = positive("spot", spot)
-    if referenceDate is not None:
-        given["referenceDate"] = _plain_date(referenceDate)
-    spelling = Spelling(
-        columns or {},
-        _optional_choice("dateOrder", dateOrder, ORDERS),
-        _optional_choice("decimalMark", decimalMark, (".", ",")),
-        _optional_choice("volatilityUnit", volatilityUnit, _UNITS),
-        _optional_choice("rateUnit", rateUnit, _UNITS),
-        _optional_choice("duplicates", duplicates, DUPLICATES),
-    )
-    try:
-        sheet = read_sheet(path, given, spelling)
-    except Error as error:
-        raise Error(f"{os.fspath(path)}: {error}") from None
-    for heading in sheet.overlooked_columns:
-        warnings.warn(
-            f"{os.fspath(path)}: column {heading!r} is not read; forwards come from the spot, rate and dividend"
-            f" yield alone. If that is right, pass columns={{{heading!r}: None}}",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-
-    strikes = np.array([strike for _, strike in sheet.volatilities])
-    volatilities = np.array(list(sheet.volatilities.values()))
-    strikes.flags.writeable = volatilities.flags.writeable = False
-    return Quotes(
-        _quantlib_date(sheet.reference_date),
-        ql.QuoteHandle(ql.SimpleQuote(sheet.spot)),
-        _curve(sheet.reference_date, sheet.rates),
-        _curve(sheet.reference_date, sheet.dividend_yields),
-        tuple(_quantlib_date(expiry) for expiry, _ in sheet.volatilities),
-        strikes,
-        volatilities,
-    )
+    def _smiles(self) -> list[display.Smile]:
+        return [
+            display.Smile(
+                self.expiries[each[0]],
+                self._forward(time),
+                -np.log(self.riskFreeRate.discount(time)) / time,
+                *(getattr(self, name)[each] for name in _PER_QUOTE),
+            )
+            for time, each in members(self._times).items()
+        ]
 
 
-def _optional_choice(name: str, value: Any, options: Collection[str]) -> str | None:
-    return None if value is None else choice(name, value, options)
-
-
-def _plain_date(date: Any) -> datetime.date:
-    if isinstance(date, ql.Date) and date != ql.Date():
-        return datetime.date(date.year(), date.month(), date.dayOfMonth())
-    if isinstance(date, datetime.date) and date.year > 1900:
-        return datetime.date(date.year, date.month, date.day)
-    raise Error(f"referenceDate must be a ql.Date or a datetime.date after 1900, got {date!r}")
-
-
-def _quantlib_date(date: datetime.date) -> ql.Date:
-    return ql.Date(date.day, date.month, date.year)
-
-
-def _curve(today: datetime.date, zero_rates: Mapping[datetime.date, float]) -> ql.YieldTermStructureHandle:
-    nodes = {today: 0.0, **zero_rates}
-    discounts = [math.exp(-rate * (date - today).days / 365) for date, rate in nodes.items()]
-    curve = ql.DiscountCurve([_quantlib_date(date) for date in nodes], discounts, ql.Actual365Fixed())
-    curve.enableExtrapolation()
-    return ql.YieldTermStructureHandle(curve)
+def _thinned(moneyness: np.ndarray, most: int) -> np.ndarray:
+    if most == 1:
+        return np.array([np.argmin(np.abs(np.log(moneyness)))])
+    return np.linspace(0, len(moneyness) - 1, min(most, len(moneyness))).round().astype(int)

@@ -13,6 +13,15 @@ SHEET = Path(__file__).parents[2] / "samples" / "data" / "synthetic-quotes.csv"
 HEADER, *ROWS = list(csv.reader(SHEET.read_text().splitlines()[1:]))
 
 
+# The first release read none of these columns, so none may change the market of a sheet that is whole without it.
+ONCE_IGNORED = [
+    (["bid", "ask", "last", "close"], ["0", "15", "3.5", "n/a"]),
+    (["type", "bid", "ask", "ticker"], ["call", "1.0", "1.2", "XYZ"]),
+    (["tenor", "days", "delta", "moneyness"], ["1M", "7", "0.5", "100%"]),
+    (["timestamp", "bid vol", "ask vol", "future"], ["2025-01-16 09:00", "", "0.9", "XYZH5"]),
+]
+
+
 def market(quotes):
     curves = [(quotes.riskFreeRate.discount(d), quotes.dividendYield.discount(d)) for d in quotes.expiries]
     return (
@@ -91,6 +100,8 @@ def test_the_market_is_the_sheets():
             "spot": 100,
             "dividendYield": 0.015,
         },
+        *({"header": [*HEADER, *extra], "rows": [[*r, *cells] for r in ROWS]} for extra, cells in ONCE_IGNORED),
+        {"title": "Put and call vols, printed 2025-01-20\nSpot,99\nRate: 9%\n80%,90%,100%\n1,2,3\n"},
         {"header": [*HEADER[:3], "Basispreis", *HEADER[4:]], "columns": {"Basispreis": "strike"}},
     ],
 )
@@ -115,15 +126,21 @@ CONFLICT = [*ROWS, [*ROWS[0][:4], "0.3", *ROWS[0][5:]]]
         ({"rows": changed((4,), lambda cell: "-0.2")}, "row 2.*positive"),
         ({"rows": changed((2,), lambda cell: "2024-01-01")}, "row 2.*not after"),
         ({"rows": [ROWS[0][:-2]]}, "row 2 has 5 cells"),
+        ({"rows": [*ROWS, [*ROWS[0][:4], '"0,25"', *ROWS[0][5:]]]}, "row 56.*another decimal mark"),
         ({"rows": []}, "no quotes"),
         ({"header": HEADER[:-1], "rows": [row[:-1] for row in ROWS]}, "dividendYield="),
-        ({"title": " " * 5_000_001}, "limit of 5,000,000 bytes"),
         ({"title": "PK\x03\x04"}, "workbook"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(read, saved, cause):
     with pytest.raises(qlext.Error, match=cause):
         read(**saved)
+
+
+def test_a_forward_that_is_the_rates_own_but_rounded_leaves_the_market_as_it_was(read):
+    plain = qlext.readQuotes(SHEET)
+    rows = [[*row, f"{forward:.2f}"] for row, forward in zip(ROWS, plain.forwards, strict=True)]
+    assert market(read(rows, [*HEADER, "forward"])) == market(plain)
 
 
 def test_arguments_settle_what_is_ambiguous(read):

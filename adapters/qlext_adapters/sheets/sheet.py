@@ -1,149 +1,131 @@
-"""From a file to one consistent market, as plain data."""
+"""From a source to one day's quotes on one underlying, as plain numbers."""
 
-import os
-import statistics
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date
-from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import units
-from qlext_adapters.sheets.columns import overlooked
-from qlext_adapters.sheets.dates import read_dates
-from qlext_adapters.sheets.figures import read_numbers
-from qlext_adapters.sheets.table import Cell, read_table
-from qlext_adapters.sheets.text import read_text
+from qlext_adapters.sheets import carry, expiries, screening, selection, strikes, terms, units
+from qlext_adapters.sheets.dates import is_date, read_dates
+from qlext_adapters.sheets.headings import meaning_of
+from qlext_adapters.sheets.lists import read_list
+from qlext_adapters.sheets.matrices import read_matrix
+from qlext_adapters.sheets.pillars import read_pillars
+from qlext_adapters.sheets.request import Questions, Request
+from qlext_adapters.sheets.sources import read_grid
+from qlext_adapters.sheets.table import Table
 
-MAX_EXPIRIES = 200
+MAX_EXPIRIES = 1_000
 
-DUPLICATES: dict[str, Callable[[list[float]], float]] = {
-    "first": itemgetter(0),
-    "last": itemgetter(-1),
-    "mean": statistics.fmean,
-}
-
-_MAX_STRIKE_RATIO = 100.0
-_MAX_NEAREST_STRIKE_RATIO = 3.0
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """What the user says of how the sheet is written. ``None`` leaves it to the sheet."""
-
-    columns: Mapping[str, str | None]
-    date_order: str | None = None
-    decimal_mark: str | None = None
-    volatility_unit: str | None = None
-    rate_unit: str | None = None
-    duplicates: str | None = None
+_PROVISIONAL_DATE = date(1901, 1, 1)  # Before any expiry, so that none is skipped while the date is unknown.
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A market. Its mappings are sorted by expiry, then by strike."""
+    """What a sheet says of the market.
+
+    Attributes
+    ----------
+    table : an entry for each option, sorted by "expiry" in days, "strike" and "type" (1, -1, or 0 if not known),
+        with its "volatility", "bidVolatility", "askVolatility", mid "price", "bid" and "ask", or NaN.
+    strike_unit : "price"; "forward" for shares of the forward; or "delta", negative for a put and 0 at the money.
+    from_prices : whether the prices are the quotes, and not the volatilities.
+    in_underlying : whether prices are in units of the underlying.
+    stated : by term and by days to expiry, the sheet's rates, dividend yields, forwards and discounts.
+    notes : how the sheet was understood, for the summary.
+    """
 
     reference_date: date
     spot: float
-    rates: dict[date, float]
-    dividend_yields: dict[date, float]
-    volatilities: dict[tuple[date, float], float]
-    overlooked_columns: list[str]
+    table: Table
+    strike_unit: str
+    from_prices: bool
+    in_underlying: bool
+    stated: dict[str, dict[int, float]]
+    notes: list[str]
+    warnings: list[str]
 
 
-def read_sheet(path: str | os.PathLike[str], given: Mapping[str, Any], spelling: Spelling) -> Sheet:
-    """Read a sheet. A term in ``given`` replaces its column."""
-    table = read_table(read_text(path), spelling.columns)
-    for term in ("referenceDate", "spot", "rate", "dividendYield"):
-        if term not in table.cells and term not in given:
-            raise Error(
-                f"row {table.header_row}: no {term} column among {table.headings}; pass {term}=...,"
-                f" or name the column with columns={{'its heading': {term!r}}}"
-            )
-    cells = defaultdict(dict, {term: column for term, column in table.cells.items() if term not in given})
-    values = _interpret(cells, spelling)
-
-    def agreed(term: str, rows: Iterable[int], scope: str) -> Any:
-        """Return the one value of ``term`` in ``rows``. It need not be repeated in each of them."""
-        if term in given:
-            return given[term]
-        found = [cells[term][row] for row in rows if row in cells[term]]
-        if not found:
-            raise Error(f"row {min(rows)}: there is no {term} for {scope}; fill it in or pass {term}=...")
-        for cell in found:
-            if values[cell] != values[found[0]]:
-                raise cell.error(
-                    f"conflicts with {found[0].text!r} in row {found[0].row}, and there can be only one {term}"
-                    f" for {scope}; correct it or pass {term}=..."
-                )
-        return values[found[0]]
-
-    today, spot = (agreed(term, cells["volatility"], "the sheet") for term in ("referenceDate", "spot"))
-    rows_of_expiry, quotes = defaultdict(list), defaultdict(list)
-    for row, volatility in cells["volatility"].items():
-        for term in ("expiry", "strike"):
-            if row not in cells[term]:
-                raise volatility.error(f"has no {term}")
-        expiry = values[cells["expiry"][row]]
-        if expiry <= today:
-            raise cells["expiry"][row].error(f"is {expiry}, which is not after the reference date {today}")
-        rows_of_expiry[expiry].append(row)
-        quotes[expiry, values[cells["strike"][row]]].append(volatility)
-    if len(rows_of_expiry) > MAX_EXPIRIES:
-        raise Error(f"the sheet has {len(rows_of_expiry)} expiries, more than the limit of {MAX_EXPIRIES}")
-    _check_strikes({cell: values[cell] for cell in cells["strike"].values()}, spot)
-
-    rates, dividend_yields = (
-        {expiry: agreed(term, rows, f"expiry {expiry}") for expiry, rows in sorted(rows_of_expiry.items())}
-        for term in ("rate", "dividendYield")
-    )
-    volatilities = {key: _merge(quotes[key], values, spelling.duplicates) for key in sorted(quotes)}
-    return Sheet(today, spot, rates, dividend_yields, volatilities, overlooked(table.headings, spelling.columns))
+def read_sheet(source: Any, request: Request) -> Sheet:
+    """Read a source. One error names all that is missing or ambiguous."""
+    questions = Questions(request)
+    try:
+        sheet = _read(source, request, questions)
+    except Error:
+        if not questions:
+            raise
+        sheet = None  # The error may come from a provisional answer.
+    if questions or sheet is None:
+        raise questions.error()
+    return sheet
 
 
-def _interpret(cells: Mapping[str, dict[int, Cell]], spelling: Spelling) -> dict[Cell, Any]:
-    """Return the date or the decimal number in each cell."""
+def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
+    grid = read_grid(source, request)
+    notes = [grid.note] if grid.note else []
+    table = (read_matrix if grid.header.is_matrix else read_list)(grid, request, questions)
+    del grid  # It is the larger part of the memory.
+    if not len(table):
+        raise Error(f"there are no quotes below the header in row {table.header_row}")
+    terms.settle_columns(table, request, questions)
+    if not terms.has_axes(table, request, questions):
+        return None
+    terms.skip_blanks(table)
+    selection.choose_underlying(table, request, questions)
 
-    def under(*terms: str) -> list[Cell]:
-        return [cell for term in terms for cell in cells[term].values()]
+    today = _read_times_and_figures(table, request, questions)
 
-    dates = read_dates(under("referenceDate", "expiry"), spelling.date_order)
-    levels, volatilities, rates = under("spot", "strike"), under("volatility"), under("rate", "dividendYield")
-    figures = read_numbers(levels + volatilities + rates, spelling.decimal_mark)
-    for cell in levels:
-        if units.in_percent(cell) or figures[cell] <= 0:
-            raise cell.error("must be a positive price, and not a percentage")
-    return {
-        **dates,
-        **figures,
-        **units.volatilities({cell: figures[cell] for cell in volatilities}, spelling.volatility_unit),
-        **units.rates({cell: figures[cell] for cell in rates}, spelling.rate_unit),
-    }
+    spot_column = table.columns.get("spot")
+    spot_is_plain = bool(spot_column and (m := meaning_of(spot_column.heading, request.columns)) and m.rank <= 0)
+    carry.place_underlying_price(table, spot_is_plain, notes)
+    spot = carry.read_spot(table, request, questions)
+    rates_are_stated = all(term in table or term in request.given for term in ("rate", "dividendYield"))
+    if strikes.by_delta(table):
+        strike_unit, from_prices = "delta", False
+        read_pillars(table, request, questions)
+        notes.append("strikes from deltas, with any butterflies taken as smile strangles")
+    else:
+        strike_unit = "forward" if strikes.read_strikes(table, spot, request, questions) else "price"
+        from_prices = screening.screen(table, rates_are_stated, request, questions)
+        if strike_unit == "price" and spot and not questions:
+            limit = np.inf if from_prices else strikes.MAX_STRIKE_RATIO
+            strikes.check_strikes(table.columns["strike"], table["strike"], spot, limit)
+    if table.sides_assumed and "price" not in table:
+        notes.append("calls taken to be left of the strike")
+    stated = carry.read_carry(table, today, request, questions)
+    screening.merge_duplicates(table, from_prices, request, questions)
+    has_parity = strike_unit == "price" and len(screening.pairs(table, table["price"])[0]) > 0
+    in_underlying = request.price_unit == "underlying"
+    if request.price_unit is None and strike_unit == "price" and spot:
+        in_underlying = units.priced_in_underlying(table, spot, from_prices, questions)
+    notes += ["prices in units of the underlying"] * in_underlying
+    carry.ask_for_rates(table, has_parity, in_underlying, request, questions)
+
+    warnings = questions.warnings + [_about_unread(heading, table) for heading in dict.fromkeys(table.unread)]
+    return Sheet(today, spot or np.nan, table, strike_unit, from_prices, in_underlying, stated, notes, warnings)
 
 
-def _check_strikes(strikes: Mapping[Cell, float], spot: float) -> None:
-    """Refuse strikes that are not in the units of the spot."""
-    ratios = {cell: max(strike / spot, spot / strike) for cell, strike in strikes.items()}
-    limit = _MAX_STRIKE_RATIO if min(ratios.values()) <= _MAX_NEAREST_STRIKE_RATIO else 0
-    for cell, ratio in ratios.items():
-        if ratio > limit:
-            raise cell.error(
-                f"is a strike of {strikes[cell]:g}, far from the spot of {spot:g}. Strikes must be prices, not"
-                " moneyness or deltas; if a thousands separator is the cause, see decimalMark"
-            )
+def _read_times_and_figures(table: Table, request: Request, questions: Questions) -> date:
+    """Keep the live options of one date, and return it. Only then are numbers read, so that no other row matters."""
+    counted, stamps = expiries.is_count(table.columns["expiry"], request), table.distinct("referenceDate")
+    if request.reference_date and (len(stamps) == 1 or not all(map(is_date, stamps))):
+        del table.columns["referenceDate"]  # There is nothing to choose from, so the argument replaces it.
+    order = request.date_order or expiries.order_by_tenors(table, request.reference_date)
+    starts, ends = table.present(["referenceDate"]), [] if counted else table.present(["expiry"])
+    read_dates(starts, ends, order, request.reference_date, questions)
+    today = selection.choose_date(table, request, questions) or _PROVISIONAL_DATE
+    terms.read_figures(table, counted, request, questions)
+    expiries.read_expiries(table, today, counted, request, questions)
+    table.skip(table["expiry"] <= 0, "expired")
+    if (count := len(np.unique(table["expiry"]))) > MAX_EXPIRIES:
+        raise Error(f"the sheet has {count:,} expiries, more than the limit of {MAX_EXPIRIES:,}")
+    return today
 
 
-def _merge(quotes: list[Cell], values: Mapping[Cell, float], duplicates: str | None) -> float:
-    """Return the one volatility for an expiry and a strike."""
-    first = quotes[0]
-    rival = next((cell for cell in quotes if values[cell] != values[first]), None)
-    if rival is None:
-        return values[first]
-    if duplicates is None:
-        raise rival.error(
-            f"conflicts with {first.text!r} in row {first.row}, for the same expiry and strike;"
-            " pass duplicates='first', 'last' or 'mean'"
-        )
-    return DUPLICATES[duplicates]([values[cell] for cell in quotes])
+def _about_unread(heading: str, table: Table) -> str:
+    cause = f"{heading!r} is not read, though it may bear on the quotes or their forwards"
+    if heading in table.headings:
+        return f"{cause}. If that is right, pass columns={{{heading!r}: None}}; or else map it to what it is"
+    return f"{cause}. If it does, include it in the rate or the dividendYield"

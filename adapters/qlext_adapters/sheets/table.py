@@ -1,21 +1,27 @@
-"""From text to the cells under the header, whatever the separator and whatever surrounds the table."""
+"""A sheet with one entry a quote, whatever its layout was."""
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.columns import locate, term_of
+from qlext_adapters.sheets.skipped import Skipped
 
-MAX_ROWS = 20_000
+_MISSING = re.compile(r"[-\u2013\u2014.]+|n\.?/?a\.?|na[nt]|<na>|null|none|#n/a.*|#[a-z/0]+[!?]", re.IGNORECASE)
 
-_HEADER_SEARCH_ROWS = 100
-_MISSING = re.compile(r"|[-\u2013\u2014.]+|n\.?/?a\.?|nan|null|none|#n/a.*|#[a-z/0]+[!?]", re.IGNORECASE)
-_SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|average|mean|count):?", re.IGNORECASE)
+
+class Row(NamedTuple):
+    """A row that is not empty, with its number in the source."""
+
+    number: int
+    cells: tuple[str, ...]
+
+    def at(self, position: int) -> str:
+        """Return a cell, which is empty beyond the end of the row."""
+        return self.cells[position] if position < len(self.cells) else ""
 
 
 class Cell(NamedTuple):
@@ -30,91 +36,140 @@ class Cell(NamedTuple):
         return Error(f"row {self.row}, column {self.heading!r}: {self.text[:60]!r} {cause}")
 
 
-@dataclass(frozen=True)
+def is_missing(text: str) -> bool:
+    """Tell whether a cell is empty, or says that it is."""
+    return not text or bool(_MISSING.fullmatch(text))
+
+
+@dataclass
+class Column:
+    """One term of every entry. A missing cell has an empty text; ``values`` are NaN until they are read."""
+
+    texts: np.ndarray
+    rows: np.ndarray
+    headings: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, texts: Sequence[str], rows: Sequence[int] | np.ndarray, headings: str | Sequence[str]) -> "Column":
+        """Return a column of ``texts``, under one heading or one each."""
+        plain = {text: "" if is_missing(text) else text for text in set(texts)}
+        return cls(
+            np.array([plain[text] for text in texts], object),
+            np.asarray(rows, int),
+            np.broadcast_to(np.array(headings, object), len(texts)),
+            np.full(len(texts), np.nan),
+        )
+
+    def __getitem__(self, entries: np.ndarray) -> "Column":
+        return Column(self.texts[entries], self.rows[entries], self.headings[entries], self.values[entries])
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Which entries have a cell."""
+        return self.texts != ""
+
+    @property
+    def heading(self) -> str:
+        """The heading of the first entry."""
+        return str(self.headings[0])
+
+    def cell(self, entry: int | np.integer) -> Cell:
+        """Return the cell of one entry."""
+        return Cell(int(self.rows[entry]), self.headings[entry], self.texts[entry])
+
+    def first(self, where: np.ndarray) -> Cell:
+        """Return the first cell of a mask."""
+        return self.cell(np.argmax(where))
+
+    def distinct(self) -> list[str]:
+        """Return the texts, each once, in their order."""
+        return [text for text in dict.fromkeys(self.texts) if text]
+
+    def filled_down(self) -> "Column":
+        """Return the column with each gap filled from the cell above, as merged cells are meant."""
+        return self[np.maximum.accumulate(np.where(self.filled, np.arange(len(self.texts)), 0))]
+
+
+@dataclass
 class Table:
-    """The header, and by term and row the cells of the rows that hold a volatility."""
+    """The entries of a sheet, by term.
+
+    Attributes
+    ----------
+    titles : the cells that state a term for the whole sheet, outside the table.
+    unread : the headings and titles that are not read, yet look as if they should be.
+    sides_assumed : whether calls were taken to be left of the strike, for want of a label.
+    """
 
     header_row: int
     headings: list[str]
-    cells: dict[str, dict[int, Cell]]
+    rows: np.ndarray
+    columns: dict[str, Column]
+    skipped: Skipped
+    titles: dict[str, list[Cell]] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
+    sides_assumed: bool = False
+    is_matrix: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, term: str) -> bool:
+        return term in self.columns
+
+    def __getitem__(self, term: str) -> np.ndarray:
+        """Return the values of a term, which are NaN if it has no column."""
+        return self.columns[term].values if term in self else np.full(len(self), np.nan)
+
+    def __setitem__(self, term: str, values: np.ndarray) -> None:
+        if term not in self:
+            self.fill(term, Cell(self.header_row, term, ""))
+        self.columns[term].values = values
+
+    def present(self, terms: Iterable[str]) -> list[Column]:
+        """Return the columns of those of ``terms`` that have one."""
+        return [self.columns[term] for term in terms if term in self]
+
+    def distinct(self, term: str) -> list[str]:
+        """Return the different texts of a term, which are none if it has no column."""
+        return self.columns[term].distinct() if term in self else []
+
+    def fill(self, term: str, cell: Cell) -> None:
+        """Give every entry the same cell."""
+        self.columns[term] = Column.of([cell.text], [cell.row], cell.heading)[np.zeros(len(self), int)]
+
+    def skip(self, entries: np.ndarray, reason: str) -> None:
+        """Leave out the entries of a mask, and count them. It is an error if none is left."""
+        if entries.any():
+            self.skipped.add(reason, self.rows[entries])
+            self.keep(np.flatnonzero(~entries))
+        if not len(self):
+            raise self.skipped.nothing_left()
+
+    def keep(self, entries: np.ndarray) -> None:
+        """Keep the entries at some positions, in that order."""
+        self.rows = self.rows[entries]
+        self.columns = {term: column[entries] for term, column in self.columns.items()}
 
 
-def read_table(text: str, columns: Mapping[str, str | None]) -> Table:
-    """Find the header in ``text`` and collect the cells below it."""
-    separator, header_row, headings = _find_header(text, columns)
-    positions = locate(headings, columns, header_row)
-    for term in ("expiry", "strike", "volatility"):
-        if term not in positions:
-            raise Error(
-                f"row {header_row}: no {term} column among {headings}. The sheet must have one quote a row;"
-                f" name the column with columns={{'its heading': {term!r}}}"
-            )
-    rows = [(row, cells) for row, cells in _rows(text, separator) if row > header_row and cells != headings]
-    labels = headings
-    if rows and not re.search(r"\d", "".join(rows[0][1])):
-        units = itertools.zip_longest(headings, rows.pop(0)[1], fillvalue="")
-        labels = [f"{heading} {unit}".strip() for heading, unit in units]
-
-    found: dict[str, dict[int, Cell]] = {term: {} for term in positions}
-    for row, cells in rows:
-        if _is_remark(cells):
-            continue
-        if any(cells[len(headings) :]) or len(cells) <= max(positions.values()):
-            raise Error(
-                f"row {row} has {len(cells)} cells where the header has {len(headings)};"
-                f" is a cell missing, or does one hold an unquoted {separator!r}?"
-            )
-        if not _MISSING.fullmatch(cells[positions["volatility"]]):
-            for term, position in positions.items():
-                if not _MISSING.fullmatch(cells[position]):
-                    found[term][row] = Cell(row, labels[position], cells[position])
-    if not found["volatility"]:
-        raise Error(f"there are no quotes below the header in row {header_row}")
-    return Table(header_row, headings, found)
+def groups(*keys: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of some numeric keys from zero, in sorted order; return each entry's number."""
+    order = np.lexsort(keys[::-1])
+    starts = np.any([key[order][1:] != key[order][:-1] for key in keys], axis=0)
+    numbers = np.zeros(len(order), int)
+    numbers[order[1:]] = np.cumsum(starts)
+    return numbers
 
 
-def _find_header(text: str, columns: Mapping[str, str | None]) -> tuple[str, int, list[str]]:
-    """Return the separator, number and cells of the first row that names the most terms."""
-    if not text.strip():
-        raise Error("the file is empty")
-    best, most = None, 0
-    for separator in ",;\t|":
-        for row, line in enumerate(itertools.islice(io.StringIO(text, None), _HEADER_SEARCH_ROWS), 1):
-            _, cells = next(_rows(line[:10_000], separator), (row, []))
-            terms = len({term_of(cell, columns) for cell in cells} - {None})
-            if terms > most:
-                best, most = (separator, row, cells), terms
-    if best is None:
-        raise Error(
-            f"no header in the first {_HEADER_SEARCH_ROWS} rows: expected headings such as expiry, strike and"
-            " volatility, between commas, semicolons or tabs. Name others with columns={'its heading': 'strike'}"
-        )
-    return best
+def members(key: np.ndarray) -> dict[float, np.ndarray]:
+    """Return the positions of each value of ``key``, from the least value up."""
+    order = np.argsort(key, kind="stable")
+    values, starts = np.unique(key[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and trimmed cells of each row that is not empty."""
-    reader = csv.reader(io.StringIO(text, None), delimiter=separator, skipinitialspace=True)
-    row, filled = 1, 0
-    try:
-        for cells in reader:
-            # An unclosed quotation mark would swallow the rows after it without a trace.
-            if any(re.search(rf"\n(?:[^\n{separator}]*[{separator}]){{2}}", c) for c in cells if "\n" in c):
-                raise Error(f"row {row}: a quotation mark is not closed")
-            cells = [cell.strip() for cell in cells]
-            if any(cells):
-                filled += 1
-                if filled > MAX_ROWS:
-                    raise Error(f"the sheet has more than the limit of {MAX_ROWS:,} rows")
-                yield row, cells
-            row = reader.line_num + 1
-    except csv.Error as error:
-        raise Error(f"row {row} is not valid CSV: {error}") from error
-
-
-def _is_remark(cells: list[str]) -> bool:
-    """Tell a comment, a footnote or a row of totals from a row of quotes."""
-    filled = [cell for cell in cells if cell]
-    if _SUMMARY.fullmatch(filled[0]) or (cells[0].startswith("#") and not _MISSING.fullmatch(cells[0])):
-        return True
-    return len(filled) == 1 and not filled[0][0].isdigit()
+def numbered(texts: np.ndarray) -> np.ndarray:
+    """Return a number for each text, the same for equal texts."""
+    numbers: dict[str, int] = {}
+    return np.array([numbers.setdefault(text, len(numbers)) for text in texts], int)

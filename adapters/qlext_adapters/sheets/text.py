@@ -1,12 +1,16 @@
-"""From a file's bytes to its text."""
+"""From a text file's bytes to its rows."""
 
 import codecs
-import os
+import csv
+import io
+import re
 import unicodedata
+from collections.abc import Iterator
 
 from qlext_adapters.errors import Error
+from qlext_adapters.sheets.table import Row
 
-MAX_BYTES = 5_000_000
+SEPARATORS = ",;\t| "
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,27 +18,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
-    """Return the file's text, with no-break spaces, full-width digits and the like made plain."""
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise Error(f"cannot read the file: {getattr(error, 'strerror', error)}") from error
-    if len(data) > MAX_BYTES:
-        raise Error(f"the file is larger than the limit of {MAX_BYTES:,} bytes")
-    if data.startswith(_WORKBOOKS):
-        raise Error("this is a workbook or an archive; save the sheet as CSV")
-    text = unicodedata.normalize("NFKC", _decode(data))
-    if "\0" in text:
-        raise Error("this is not a text file; save the sheet as CSV")
-    return text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
-
-
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Return the text in UTF-8, UTF-16, UTF-32 or a Windows code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -45,3 +32,27 @@ def _decode(data: bytes) -> str:
             raise Error(f"the file is not valid {encoding.upper()} text; save it again as CSV") from error
         # Digits and separators are the same in every Windows code page, so a wrong one changes no figure.
         return data.decode("cp1252", errors="replace")
+
+
+def plain(text: str) -> str:
+    """Return the text with no-break spaces, full-width digits and the like made plain."""
+    return unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
+
+
+def split(text: str, separator: str) -> Iterator[Row]:
+    """Yield the rows that are not empty, with their cells trimmed."""
+    lines = io.StringIO(text, None)
+    uncommented = (line.removeprefix("# ") for line in lines)  # NumPy writes its header as a comment.
+    reader = csv.reader(uncommented if separator == " " else lines, delimiter=separator, skipinitialspace=True)
+    swallowed_row = re.compile(rf"\n(?:[^\n{separator}]*[{separator}]){{2}}")
+    number = 1
+    try:
+        for cells in reader:
+            # An unclosed quotation mark would swallow the rows after it without a trace.
+            if reader.line_num > number and any(map(swallowed_row.search, cells)):
+                raise Error(f"row {number}: a quotation mark is not closed")
+            if any(trimmed := tuple(map(str.strip, cells))):
+                yield Row(number, trimmed)
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise Error(f"row {number} is not valid CSV: {error}") from error

@@ -1,0 +1,106 @@
+"""Expiries as dates, tenors, days or year fractions."""
+
+import re
+from datetime import date
+
+import numpy as np
+from dateutil.relativedelta import relativedelta
+
+from qlext_adapters.errors import Error
+from qlext_adapters.sheets.dates import LAST_YEAR, ORDERS, is_date, parse_date, tenor_of
+from qlext_adapters.sheets.figures import is_number
+from qlext_adapters.sheets.headings import key
+from qlext_adapters.sheets.request import Questions, Request
+from qlext_adapters.sheets.table import Column, Table
+
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365 / 12, "years": 365.0}
+
+_UNIT_IN_HEADING = {
+    "days": r"day|^dt[em]$",
+    "weeks": "week",
+    "months": "month",
+    "years": r"year|yrs|^yte$|(?<![rta])y$",
+}
+_BUSINESS_DAYS = re.compile(r"business|trading|working", re.IGNORECASE)
+_ROLL_DAYS = 7  # Holidays and settlement lags move an expiry no farther from its tenor.
+_LONGEST_IN_YEARS = 50  # Plain numbers beyond this are not years.
+_LONGEST_FRACTION = 10  # Fractions up to this are years, as a chain that ends within ten days is far-fetched.
+
+
+def is_count(column: Column, request: Request) -> bool:
+    """Tell whether the expiries are plain numbers, and not dates that are spelled as numbers."""
+    texts = column.distinct()
+    return all(map(is_number, texts)) and not (request.expiry_unit is None and all(map(is_date, texts)))
+
+
+def order_by_tenors(table: Table, today: date | None) -> str | None:
+    """Return the order of day and month, if one alone puts the expiries where the tenors beside them say."""
+    if "tenor" not in table or not (today or "referenceDate" in table):
+        return None
+    starts = table.columns["referenceDate"].texts if "referenceDate" in table else [str(today)] * len(table)
+    rows = set(zip(starts, table.columns["tenor"].texts, table.columns["expiry"].texts, strict=True))
+
+    def fits(order: str, start: str, tenor: str, expiry: str) -> bool:
+        first, period, last = parse_date(start, order), tenor_of(tenor), parse_date(expiry, order)
+        if not (first and period and last) or first.year + period.years > LAST_YEAR:
+            return False
+        return abs((first + period - last).days) <= _ROLL_DAYS
+
+    orders = [order for order in ORDERS if all(fits(order, *row) for row in rows)]
+    readings = {tuple(parse_date(expiry, order) for _, _, expiry in rows) for order in orders}
+    return orders[0] if len(readings) == 1 else None
+
+
+def fill_merged_cells(table: Table) -> None:
+    """Fill in the expiries, if each is written in the first row of its block and nowhere else."""
+    column = table.columns["expiry"]
+    if not table.is_matrix and len(set(column.rows[column.filled])) == len(column.distinct()):
+        table.columns["expiry"] = column.filled_down()
+
+
+def read_expiries(table: Table, today: date, counted: bool, request: Request, questions: Questions) -> None:
+    """Set the expiries to days from ``today``. Their values so far are ordinals, or if ``counted`` plain numbers."""
+    column = table.columns["expiry"]
+    if counted:
+        if np.isnan(column.values).any():
+            raise column.first(np.isnan(column.values)).error("is not a number")
+        unit = request.expiry_unit or _unit(column, questions)
+        days = np.round(column.values * DAYS_IN[unit])
+        tenors = {
+            text: relativedelta(months=int(count))
+            for text, count in dict(zip(column.texts, column.values, strict=True)).items()
+            if unit == "months" and count.is_integer()
+        }
+    else:
+        days = column.values - today.toordinal()
+        tenors = {text: tenor for text in column.distinct() if (tenor := tenor_of(text))}
+    for text, tenor in tenors.items():
+        in_range = today.year + abs(tenor.years) <= LAST_YEAR
+        days[column.texts == text] = (today + tenor - today).days if in_range else np.inf
+    if (too_far := days > (date(LAST_YEAR, 12, 31) - today).days).any():
+        raise column.first(too_far).error(f"is an expiry after the year {LAST_YEAR}; see expiryUnit")
+    column.values = days
+
+    if request.expiry is not None:
+        others = days != (request.expiry - today).days
+        if others.all() and not questions:
+            raise Error(f"expiry={request.expiry} is not among the expiries in column {column.heading!r}")
+        table.skip(others & ~others.all(), "other expiry")
+
+
+def _unit(column: Column, questions: Questions) -> str:
+    if _BUSINESS_DAYS.search(column.heading):
+        raise column.cell(0).error("counts business days, which needs a calendar; give dates or calendar days")
+    named = [unit for unit, pattern in _UNIT_IN_HEADING.items() if re.search(pattern, key(column.heading))]
+    if len(named) == 1:
+        return named[0]
+    counts = np.unique(column.values)
+    is_whole = (counts % 1 == 0).all()
+    could_be_months = is_whole and (counts[counts > 12] % 3 == 0).all() and counts[0] <= 12
+    if counts[-1] > _LONGEST_IN_YEARS and not could_be_months:
+        return "days"
+    if counts[-1] <= _LONGEST_FRACTION and not is_whole:
+        return "years"
+    cause = column.first(column.values == counts[-1]).error("could count days, months or years")
+    questions.ask(cause, expiryUnit="'days', 'months' or 'years'")
+    return "days" if is_whole else "years"
