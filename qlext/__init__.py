@@ -15,6 +15,7 @@ from qlext.generators.samples import Paths
 from qlext.generators.slv import HestonSLVPathGenerator
 from qlext.instruments.path_dependent import PathDependentOption
 from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
+from qlext.marketdata.heston import calibrateHeston
 from qlext.marketdata.local_vol import fitLocalVol
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import readQuotes
@@ -72,6 +73,7 @@ __all__ = [
     "Scheme",
     "VarianceOption",
     "VolatilitySwap",
+    "calibrateHeston",
     "fitLocalVol",
     "priceAll",
     "readQuotes",

@@ -42,7 +42,7 @@ def test_the_reference_has_every_public_name():
     assert [name for name in qlext.__all__ if not re.search(rf"`{name}\b", reference)] == []
 
 
-@pytest.mark.parametrize("public", [qlext.MCHestonEngine, qlext.readQuotes, qlext.fitLocalVol])
+@pytest.mark.parametrize("public", [qlext.MCHestonEngine, qlext.readQuotes, qlext.fitLocalVol, qlext.calibrateHeston])
 def test_docstring_examples(public, monkeypatch):
     monkeypatch.chdir(ROOT)
     outcome = doctest.testmod(sys.modules[public.__module__], extraglobs={"ql": sys.modules["QuantLib"]})

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 _DEVIATION_RANGE = (1e-6, 20.0)
+_NEWTON_STEPS = 4  # Enough for a guess within some 20%.
+_LAST_NEWTON_STEP = 1e-6  # The error after it is about its square.
 
 
 def price(log_moneyness: np.ndarray, deviation: np.ndarray) -> np.ndarray:
@@ -29,3 +31,17 @@ def implied_deviation(log_moneyness: np.ndarray, prices: np.ndarray) -> np.ndarr
         above = price(log_moneyness, middle) > prices
         low, high = np.where(above, low, middle), np.where(above, middle, high)
     return high
+
+
+def implied_deviation_near(log_moneyness: np.ndarray, prices: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Return `implied_deviation` several times sooner, by Newton's method on the log of the price from a guess."""
+    deviation = guess
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            trial = price(log_moneyness, deviation)
+            step = np.log(prices / trial) * trial / vega(log_moneyness, deviation)
+            deviation = np.clip(deviation + step, deviation / 2, deviation * 2)
+    failed = ~(np.abs(step) < _LAST_NEWTON_STEP * deviation)
+    if failed.any():
+        deviation[failed] = implied_deviation(log_moneyness[failed], prices[failed])
+    return deviation

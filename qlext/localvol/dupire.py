@@ -9,16 +9,25 @@ Solving for u, rather than for the call, keeps the digits of small prices in bot
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_NODES = 401
-_STEPS_TO_FIRST_STOP = 48
-_MIN_STEPS_BETWEEN_STOPS = 3
-_STEPS_PER_LOG_TIME = 24
-_DAMPED_STEPS = 3
+_DAMPED_STEPS = 3  # Implicit steps, which smooth the delta function before Crank-Nicolson starts.
 _DEVIATIONS_TO_BOUNDARY = 6.0
+
+
+class Resolution(NamedTuple):
+    """The sizes of the grids. A stop is an expiry or a corner of the local volatility."""
+
+    nodes: int = 401
+    steps_to_first_stop: int = 48
+    min_steps_between_stops: int = 3
+    steps_per_log_time: int = 24
+
+
+_DEFAULT = Resolution()
 
 
 class ForwardEquation:
@@ -31,11 +40,16 @@ class ForwardEquation:
     """
 
     def __init__(
-        self, expiries: np.ndarray, log_moneyness: np.ndarray, deviations: np.ndarray, corners: np.ndarray
+        self,
+        expiries: np.ndarray,
+        log_moneyness: np.ndarray,
+        deviations: np.ndarray,
+        corners: np.ndarray,
+        resolution: Resolution = _DEFAULT,
     ) -> None:
-        self.times = _time_grid(np.union1d(expiries, corners[corners > 0]))
+        self.times = _time_grid(np.union1d(expiries, corners[corners > 0]), resolution)
         self.midpoints = (self.times[1:] + self.times[:-1]) / 2
-        nodes = _space_grid(log_moneyness, deviations)
+        nodes = _space_grid(log_moneyness, deviations, resolution.nodes)
         self.log_moneyness = nodes[1:-1]
 
         k = np.exp(nodes)
@@ -46,37 +60,40 @@ class ForwardEquation:
 
         self._count = len(expiries)
         steps = np.searchsorted(self.times, expiries) - 1
-        self._expiring = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
-        self._readout = _interpolation(self.log_moneyness, log_moneyness)
+        readout = _interpolation(self.log_moneyness, log_moneyness)
+        options = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
+        self._expiring = {step: (each, readout[each]) for step, each in options.items()}
 
     def prices(self, variance: np.ndarray) -> np.ndarray:
         """Return the options' prices, given the local variance by step and node."""
         prices = np.empty(self._count)
         for step, _, _, _, u in self._march(variance):
-            if (options := self._expiring.get(step)) is not None:
-                prices[options] = self._readout[options] @ u
+            if step in self._expiring:
+                options, readout = self._expiring[step]
+                prices[options] = readout @ u
         return prices
 
-    def jacobian(self, variance: np.ndarray, in_time: np.ndarray, in_space: np.ndarray) -> np.ndarray:
-        """Return d prices / d p, where log(sigma[step, node]) = in_time[step] @ p @ in_space[step, node].
+    def tangents(
+        self, variance: np.ndarray, blocks: Sequence[tuple[int, np.ndarray]]
+    ) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
+        """Yield for each expiry its options, a sparse R and a dense T, such that d prices[options] / d p = R @ T.
 
-        This is the exact derivative of the discrete scheme. All parameters share each step's matrix.
+        With ``first, block = blocks[step]``, log(sigma[step]) = block @ p[first:first + block.shape[1]]. T is du / dp,
+        the exact derivative of the discrete scheme. It stops short of the parameters that have had no effect yet.
         """
-        width = in_space.shape[-1]
-        jacobian = np.zeros((self._count, in_time.shape[1] * width))
-        tangent = np.zeros((len(self.log_moneyness), jacobian.shape[1]), order="F")
-        reached = 0  # parameters of later times have had no effect yet
+        tangent = np.zeros((len(self.log_moneyness), 0))
         for step, theta, diffusion, change, _ in self._march(variance):
-            active = np.flatnonzero(in_time[step])
-            reached = max(reached, (active[-1] + 1) * width)
-            right = tangent[:, :reached] / theta
-            source = 2 * change[:, None] * in_space[step]
-            for i in active:
-                right[:, i * width : (i + 1) * width] += in_time[step, i] * source
-            tangent[:, :reached] = self._solve(theta * diffusion, right) - (1 / theta - 1) * tangent[:, :reached]
-            if (options := self._expiring.get(step)) is not None:
-                jacobian[options] = self._readout[options] @ tangent
-        return jacobian
+            first, block = blocks[step]
+            known, last = tangent.shape[1], first + block.shape[1]
+            right = np.zeros((len(tangent), max(known, last)), order="F")
+            np.divide(tangent, theta, out=right[:, :known])
+            right[:, first:last] += 2 * change[:, None] * block
+            new = self._solve(theta * diffusion, right)
+            if theta < 1:
+                new[:, :known] -= tangent
+            tangent = new
+            if step in self._expiring:
+                yield *self._expiring[step], tangent
 
     def _march(self, variance: np.ndarray) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each step's index, implicit weight, sigma^2 dt, change of u, and new u."""
@@ -95,29 +112,32 @@ class ForwardEquation:
         return dgtsv(-below[1:], 1 + below + above, -above[:-1], right, overwrite_b=True)[3]
 
 
-def _time_grid(stops: np.ndarray) -> np.ndarray:
-    pieces = [stops[0] * np.linspace(0, 1, _STEPS_TO_FIRST_STOP + 1) ** 2]
+def _time_grid(stops: np.ndarray, resolution: Resolution) -> np.ndarray:
+    pieces = [stops[0] * np.linspace(0, 1, resolution.steps_to_first_stop + 1) ** 2]
     for start, end in itertools.pairwise(stops):
-        steps = max(_MIN_STEPS_BETWEEN_STOPS, math.ceil(_STEPS_PER_LOG_TIME * math.log(end / start)))
-        pieces.append(np.geomspace(start, end, steps + 1)[1:])
+        steps = math.ceil(resolution.steps_per_log_time * math.log(end / start))
+        pieces.append(np.geomspace(start, end, max(steps, resolution.min_steps_between_stops) + 1)[1:])
     return np.concatenate(pieces)
 
 
-def _space_grid(log_moneyness: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def _space_grid(log_moneyness: np.ndarray, deviations: np.ndarray, nodes: int) -> np.ndarray:
     """Return log(k) at the nodes, with one of them at the money."""
     reach = np.abs(log_moneyness).max() + _DEVIATIONS_TO_BOUNDARY * deviations.max()
     core = deviations.min()
-    half = _NODES // 2
+    half = nodes // 2
     return core * np.sinh(np.arange(-half, half + 1) / half * np.arcsinh(reach / core))
 
 
-def _interpolation(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the matrix of cubic interpolation, with stencils that do not cross the kink of u at k = 1."""
+def _interpolation(nodes: np.ndarray, points: np.ndarray) -> Any:
+    """Return the sparse matrix of cubic interpolation, with stencils that do not cross the kink of u at k = 1."""
+    from scipy.sparse import csr_array
+
     money = len(nodes) // 2
     first = np.searchsorted(nodes, points) - 2
     first = np.where(points >= 0, np.clip(first, money, len(nodes) - 4), np.clip(first, 0, money - 3))
-    matrix = np.zeros((len(points), len(nodes)))
+    weights = np.empty((len(points), 4))
     for i in range(4):
         factors = [(points - nodes[first + j]) / (nodes[first + i] - nodes[first + j]) for j in range(4) if j != i]
-        matrix[np.arange(len(points)), first + i] = np.prod(factors, axis=0)
-    return matrix
+        weights[:, i] = np.prod(factors, axis=0)
+    stencils = first[:, None] + np.arange(4)
+    return csr_array((weights.ravel(), stencils.ravel(), 4 * np.arange(len(points) + 1)), (len(points), len(nodes)))

@@ -1,74 +1,134 @@
 """The shape of a fitted local volatility, and the measure of its roughness."""
 
+import itertools
+from typing import Any
+
 import numpy as np
 
-_MAX_SLICES = 20
+# The work grows as the square of the number of parameters. These are enough for every listed S&P 500 expiry.
+_MAX_SLICES = 64
 _MAX_STRIKE_KNOTS = 21
-_RAMP = 0.1  # on each side of an expiry, as a share of the shorter slice
-_TIME_WEIGHT = 0.3
+_RAMP = 0.1  # On each side of an expiry, as a share of the shorter slice.
+_TIME_WEIGHT = 0.3  # Of the slope in time against the curvature in strike.
+_LONE_STRIKE_WIDTH = 0.05  # In log-strike. A spline needs two knots.
+_SAMPLES_PER_STEP = 16  # To average the ramps over a time step that does not resolve them.
+_TABLE_TIMES_PER_PIECE, _TABLE_STRIKES_PER_KNOT, _MAX_TABLE_STRIKES = 6, 12, 600
 
 
 class Basis:
-    """log(sigma(t, K)) = in_time(t) @ parameters @ in_strike(log K).
+    """log(sigma(t, K)) = sum over slices j of in_time(t)[j] x spline_j(log K), linear in the splines' coefficients.
 
-    It is a cubic B-spline in log-strike that levels off one knot beyond the quoted strikes. In time it has
-    one slice an expiry, joined by short ramps. (Interpolating all the way between slices fits no better,
-    and zigzags: each slice must undo the last.)
+    In time it has one slice an expiry, joined by short ramps. (Interpolating all the way between slices fits no
+    better, and zigzags: each slice must undo the last.) A slice is a cubic B-spline in log-strike, with knots among
+    that expiry's strikes, which levels off one knot beyond them.
     Both sets of functions are positive and sum to 1, so sigma stays within the range of its parameters.
     """
 
-    def __init__(self, expiries: np.ndarray, log_strikes: np.ndarray) -> None:
-        ends = _thin(np.unique(expiries), _MAX_SLICES)
-        lengths = np.diff(ends, prepend=0.0)
-        self.times = ends - lengths / 2
+    def __init__(
+        self, expiries: np.ndarray, log_strikes: np.ndarray, log_moneyness: np.ndarray, deviations: np.ndarray
+    ) -> None:
+        self.ends = _thin(np.unique(expiries), _MAX_SLICES)
+        lengths = np.diff(self.ends, prepend=0.0)
+        self.times = self.ends - lengths / 2
         ramps = _RAMP * np.minimum(lengths[:-1], lengths[1:])
-        self.corners = np.sort([0.0, *(ends[:-1] - ramps), *(ends[:-1] + ramps), ends[-1]])
+        self.corners = np.sort([0.0, *(self.ends[:-1] - ramps), *(self.ends[:-1] + ramps), self.ends[-1]])
 
-        knots = _thin(np.unique(log_strikes.round(3)), _MAX_STRIKE_KNOTS)
-        if len(knots) == 1:
-            knots = knots + np.array([-0.05, 0.05])
-        self.log_strikes = knots
-        outward = np.arange(1, 5)
-        left, right = (knots[0] - (knots[1] - knots[0]) * outward, knots[-1] + (knots[-1] - knots[-2]) * outward)
-        self._knots = np.concatenate([left[::-1], knots, right])
-        self.shape = (len(self.times), len(knots))
+        # A few strikes are shared by all slices, so that an expiry with fewer takes its shape from its neighbours.
+        are_few = len(np.unique(log_strikes.round(3))) <= _MAX_STRIKE_KNOTS
+        slices = np.searchsorted(self.ends, expiries)
+        quotes = [(slices == j) | are_few for j in range(len(self.ends))]
+        self.knots = [_knots(log_strikes[each], log_moneyness[each], deviations[each]) for each in quotes]
+        self.offsets = np.cumsum([0, *map(len, self.knots)])
+        self.size = int(self.offsets[-1])
 
     def in_time(self, times: np.ndarray) -> np.ndarray:
         """Return the weight of each slice, along a new last axis."""
         plateaus = np.repeat(np.eye(len(self.times)), 2, axis=1)
         return np.stack([np.interp(times, self.corners, plateau) for plateau in plateaus], axis=-1)
 
-    def in_strike(self, log_strikes: np.ndarray) -> np.ndarray:
-        """Return the weight of each strike knot, along a new last axis."""
-        from scipy.interpolate import BSpline
+    def over_steps(self, times: np.ndarray) -> np.ndarray:
+        """Return the mean weight of each slice over each step of a time grid."""
+        shares = (np.arange(_SAMPLES_PER_STEP) + 0.5) / _SAMPLES_PER_STEP
+        return self.in_time(times[:-1, None] + np.diff(times)[:, None] * shares).mean(axis=1)
 
-        coefficients = np.pad(np.eye(len(self.log_strikes)), ((2, 2), (0, 0)), mode="edge")
-        return BSpline(self._knots, coefficients, 3)(np.clip(log_strikes, self._knots[3], self._knots[-4]))
+    def log_volatility(self, parameters: np.ndarray, weights: np.ndarray, log_strikes: np.ndarray) -> np.ndarray:
+        """Return log(sigma), given a row of the slices' weights and one of log-strikes for each time."""
+        result = np.zeros(log_strikes.shape)
+        for j, (start, end) in enumerate(itertools.pairwise(self.offsets)):
+            rows = np.flatnonzero(weights[:, j])
+            result[rows] += weights[rows, j, None] * _spline(self.knots[j], parameters[start:end], log_strikes[rows])
+        return result
+
+    def blocks(self, weights: np.ndarray, log_strikes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Return for each time the first parameter that `log_volatility` depends on, and the derivatives from it on."""
+        parts: list[list[np.ndarray]] = [[] for _ in weights]
+        for j, knots in enumerate(self.knots):
+            rows = np.flatnonzero(weights[:, j])
+            for row, values in zip(rows, _spline(knots, np.eye(len(knots)), log_strikes[rows]), strict=True):
+                parts[row].append(weights[row, j] * values)
+        firsts = self.offsets[np.argmax(weights > 0, axis=1)]
+        return [(int(first), np.hstack(part)) for first, part in zip(firsts, parts, strict=True)]
 
     def table(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return times, strikes and sigma at them, close enough together for linear interpolation."""
-        times, log_strikes = _refine(self.corners, 6), _refine(self._knots[3:-3], 12)
-        log_sigma = self.in_time(times) @ parameters.reshape(self.shape) @ self.in_strike(log_strikes).T
-        return times, np.exp(log_strikes), np.exp(log_sigma)
+        times = _refine(self.corners, _TABLE_TIMES_PER_PIECE if len(self.ends) <= _MAX_STRIKE_KNOTS else 2)
+        pooled = np.concatenate([_refine(_extended(knots)[3:-3], _TABLE_STRIKES_PER_KNOT) for knots in self.knots])
+        log_strikes = np.unique(pooled.round(6))
+        if len(log_strikes) > _MAX_TABLE_STRIKES:  # Evenly by rank, and then evenly by distance to fill the wings.
+            even = np.linspace(log_strikes[0], log_strikes[-1], _MAX_TABLE_STRIKES // 3)
+            log_strikes = np.unique(np.append(_thin(log_strikes, _MAX_TABLE_STRIKES - len(even)), even).round(6))
+        grid = np.broadcast_to(log_strikes, (len(times), len(log_strikes)))
+        return times, np.exp(log_strikes), np.exp(self.log_volatility(parameters, self.in_time(times), grid))
 
     def roughness(self, deviations: np.ndarray) -> np.ndarray:
-        """Return R such that |R @ parameters|^2 is the mean of the squared slope in time and curvature in strike.
+        """Return P such that parameters @ P @ parameters is the mean squared slope in time and curvature in strike.
 
         Time is measured by its logarithm, and log-strike in ``deviations``, the spot's at each slice,
         so that one weight suits any market.
         """
-        times, strikes = self.shape
-        gaps = np.diff(self.log_strikes)
-        widths = (gaps[1:] + gaps[:-1]) / 2
-        curvature = np.diff(np.diff(np.eye(strikes), axis=0) / gaps[:, None], axis=0) / widths[:, None]
-        curvature *= np.sqrt(widths / gaps.sum())[:, None]
-        slope = np.diff(np.eye(times), axis=0) / np.sqrt(np.diff(np.log(self.times)))[:, None]
-        return np.vstack(
-            [
-                np.kron(np.diag(deviations**2), curvature),
-                _TIME_WEIGHT * np.kron(slope, np.eye(strikes)) / np.sqrt(strikes),
-            ]
-        ) / np.sqrt(times)
+        form = np.zeros((self.size, self.size))
+        for j, (start, end) in enumerate(itertools.pairwise(self.offsets)):
+            knots, identity = self.knots[j], np.eye(end - start)
+            gaps = np.diff(knots)
+            widths = (gaps[1:] + gaps[:-1]) / 2
+            curvature = np.diff(np.diff(identity, axis=0) / gaps[:, None], axis=0) / widths[:, None]
+            curvature *= deviations[j] ** 2 * np.sqrt(widths / gaps.sum())[:, None]
+            form[start:end, start:end] += curvature.T @ curvature
+            if j:
+                earlier = np.transpose(
+                    [np.interp(knots, self.knots[j - 1], unit) for unit in np.eye(len(self.knots[j - 1]))]
+                )
+                slope = _TIME_WEIGHT * np.hstack([-earlier, identity])
+                both = slice(self.offsets[j - 1], end)
+                form[both, both] += slope.T @ slope / (len(knots) * np.log(self.times[j] / self.times[j - 1]))
+        return form / len(self.times)
+
+
+def _knots(log_strikes: np.ndarray, log_moneyness: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """Return the strikes if they are few; and else points between them that are closest together at the money."""
+    knots = np.unique(log_strikes.round(3))
+    if len(knots) == 1:
+        return knots + np.array([-_LONE_STRIKE_WIDTH, _LONE_STRIKE_WIDTH])
+    if len(knots) <= _MAX_STRIKE_KNOTS:
+        return knots
+    money = np.argmin(np.abs(log_moneyness))
+    centre, width = log_strikes[money] - log_moneyness[money], deviations[money]
+    first, last = np.arcsinh((knots[[0, -1]] - centre) / width)
+    return centre + width * np.sinh(np.linspace(first, last, _MAX_STRIKE_KNOTS))
+
+
+def _extended(knots: np.ndarray) -> np.ndarray:
+    outward = np.arange(1, 5)
+    left, right = knots[0] - (knots[1] - knots[0]) * outward, knots[-1] + (knots[-1] - knots[-2]) * outward
+    return np.concatenate([left[::-1], knots, right])
+
+
+def _spline(knots: np.ndarray, coefficients: np.ndarray, log_strikes: np.ndarray) -> Any:
+    from scipy.interpolate import BSpline
+
+    extended = _extended(knots)
+    levelled = coefficients[np.clip(np.arange(-2, len(knots) + 2), 0, len(knots) - 1)]
+    return BSpline.construct_fast(extended, levelled, 3)(np.clip(log_strikes, extended[3], extended[-4]))
 
 
 def _thin(values: np.ndarray, limit: int) -> np.ndarray:

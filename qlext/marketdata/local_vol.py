@@ -1,33 +1,50 @@
 """A local volatility fitted to market quotes, as a QuantLib term structure."""
 
+import dataclasses
+import math
 import os
 import warnings
+from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
-from qlext.errors import AccuracyWarning, Error, real
-from qlext.localvol.dupire_fit import Fit, fit
+from qlext.errors import AccuracyWarning, real
+from qlext.localvol.dupire_fit import Fit, fit, refit
 from qlext.marketdata.quotes import Quotes
-from qlext.marketdata.reader import readQuotes
+from qlext.marketdata.reader import as_quotes
 
-_MAX_QUOTES = 5_000
 _MAX_DEVIATION = 5.0
 _POOR_FIT_BP = 50.0
 
 
 class _FittedLocalVol(ql.FixedLocalVolSurface):
-    """QuantLib's tabulated surface, with the errors of the fit that made it."""
+    """QuantLib's tabulated surface, with the quotes, the setting and the errors of the fit that made it."""
 
-    def __init__(self, quotes: Quotes, result: Fit) -> None:
-        table = ql.Matrix(result.local_volatilities.T.tolist())
-        super().__init__(
-            quotes.referenceDate, result.times.tolist(), result.strikes.tolist(), table, ql.Actual365Fixed()
-        )
+    def __init__(self, quotes: Quotes, smoothing: float, result: Fit) -> None:
+        times, strikes, values = result.table()
+        table = ql.Matrix(values.T.tolist())
+        super().__init__(quotes.referenceDate, times.tolist(), strikes.tolist(), table, ql.Actual365Fixed())
         self.enableExtrapolation()
-        self.errorsBp = 1e4 * (result.implied_volatilities - quotes.volatilities)
-        self.errorsBp.flags.writeable = False
+        self._quotes, self._smoothing, self._fit = quotes, smoothing, result
+
+        implied, known = result.implied_volatilities, ~np.isnan(quotes.askVolatilities - quotes.bidVolatilities)
+        self.errorsBp = 1e4 * (implied - quotes.volatilities)
         self.rmsErrorBp = float(np.sqrt(np.mean(self.errorsBp**2)))
+        self.insideSpread = (quotes.bidVolatilities <= implied) & (implied <= quotes.askVolatilities)
+        self.shareInsideSpread = float(np.mean(self.insideSpread[known])) if known.any() else math.nan
+        self.errorsBp.flags.writeable = self.insideSpread.flags.writeable = False
+
+    def _refitted(self, shifts: np.ndarray) -> "_FittedLocalVol":
+        """Return the surface for the quoted volatilities plus ``shifts``, which are small and one a quote.
+
+        It is tabulated at the same times and strikes, is this surface at zero, and is smooth in the shifts.
+        """
+        names = "volatilities", "bidVolatilities", "askVolatilities"
+        quotes = dataclasses.replace(self._quotes, **{name: getattr(self._quotes, name) + shifts for name in names})
+        with _one_blas_thread():
+            return _FittedLocalVol(quotes, self._smoothing, refit(self._fit, shifts))
 
 
 def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0) -> ql.LocalVolTermStructure:
@@ -36,7 +53,7 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     Parameters
     ----------
     quotes : Quotes, str or os.PathLike
-        At most 5,000 quotes, or the path of a sheet that `readQuotes` reads without further arguments.
+        Quotes, or the path of a sheet that `readQuotes` reads without further arguments.
     smoothing : float
         The weight of roughness against fit error, from 0.01 to 100. More gives a tamer surface, and less
         a closer fit.
@@ -45,13 +62,14 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     -------
     ql.LocalVolTermStructure
         A ``ql.FixedLocalVolSurface``, flat beyond the quoted strikes and after the last expiry. It does not
-        follow later changes of the spot. It has two more attributes, in basis points of implied volatility:
-        ``errorsBp``, model minus market for each quote, and ``rmsErrorBp``.
+        follow later changes of the spot. It has four more attributes: ``errorsBp``, model minus market for each
+        quote in basis points of implied volatility; ``rmsErrorBp``; ``insideSpread``, whether each quote is repriced
+        between its bid and its ask; and ``shareInsideSpread``, among the quotes that have both, or NaN if none has.
 
     Warns
     -----
     qlext.AccuracyWarning
-        If the RMS error is above 50 basis points, as it is when the quotes allow much arbitrage.
+        If the RMS error beyond the spreads is above 50 basis points, as it is when the quotes allow much arbitrage.
 
     Notes
     -----
@@ -59,7 +77,8 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     volatility is the unknown: its logarithm is a cubic spline in log-strike and piecewise linear in time,
     and Dupire's forward equation prices all quotes from it. The fit minimises the squared errors in implied
     volatility plus a penalty on roughness, so the surface is free of arbitrage whatever the quotes.
-    Quotes more than four standard deviations from the forward count for less and less.
+    A quote's weight is the inverse square of its spread. Outliers, and quotes more than four standard deviations
+    from the forward, count for less and less.
 
     It is tested by repricing the quotes with ``ql.FdBlackScholesVanillaEngine``, and by recovering a
     known local volatility.
@@ -70,28 +89,29 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     >>> localVol.rmsErrorBp < 10
     True
     """
-    smoothing = real("smoothing", smoothing, 0.01, 100)
-    if isinstance(quotes, str | os.PathLike):
-        quotes = readQuotes(quotes)
-    if not isinstance(quotes, Quotes):
-        raise Error(f"quotes must come from readQuotes or be the path of a sheet, got {type(quotes).__name__}")
-    if len(quotes) > _MAX_QUOTES:
-        raise Error(f"{len(quotes):,} quotes are more than fitLocalVol's limit of {_MAX_QUOTES:,}")
-    expiries = np.array([(expiry - quotes.referenceDate) / 365 for expiry in quotes.expiries])
-    real("volatility x sqrt(time)", float(np.max(quotes.volatilities * np.sqrt(expiries))), 0, _MAX_DEVIATION)
-    spot, rate, dividend = quotes.spot.value(), quotes.riskFreeRate, quotes.dividendYield
+    smoothing, quotes = real("smoothing", smoothing, 0.01, 100), as_quotes(quotes)
+    times, spreads = quotes._times, quotes.askVolatilities - quotes.bidVolatilities
+    real("volatility x sqrt(time)", float(np.max(quotes.volatilities * np.sqrt(times))), 0, _MAX_DEVIATION)
+    with _one_blas_thread():
+        result = fit(times, quotes.strikes, quotes.volatilities, spreads, quotes._forward, smoothing)
+        surface = _FittedLocalVol(quotes, smoothing, result)
 
-    def forward(time: float) -> float:
-        return spot * dividend.discount(time) / rate.discount(time)
-
-    surface = _FittedLocalVol(quotes, fit(expiries, quotes.strikes, quotes.volatilities, forward, smoothing))
-    if surface.rmsErrorBp > _POOR_FIT_BP:
-        worst = int(np.argmax(np.abs(surface.errorsBp)))
+    misses = np.maximum(np.abs(surface.errorsBp) - 1e4 * np.nan_to_num(spreads) / 2, 0)
+    if (rms := np.sqrt(np.mean(misses**2))) > _POOR_FIT_BP:
+        worst = int(np.argmax(misses))
         warnings.warn(
-            f"the local volatility misses the quotes by {surface.rmsErrorBp:.0f} bp RMS, and by"
+            f"the local volatility misses the quotes by {rms:.0f} bp RMS, and by"
             f" {surface.errorsBp[worst]:+.0f} bp at expiry {quotes.expiries[worst].ISO()}, strike"
             f" {quotes.strikes[worst]:g}; look for arbitrage or worthless options among them, or lower smoothing",
             AccuracyWarning,
             stacklevel=2,
         )
     return surface
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """The matrices are too small to gain from threads, and on a busy machine BLAS's threads wait for each other."""
+    import scipy.linalg  # noqa: F401  Only a library that is loaded can be limited.
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
