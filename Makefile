@@ -6,7 +6,7 @@ OLDEST_QUANTLIB := 1.40
 .PHONY: demo test test-slow test-oldest lint wheel benchmarks
 
 demo: $(VENV)/installed
-	$(BIN)/python samples/calibrate_and_price.py $(SHEET)
+	$(BIN)/python samples/calibrate_and_price.py $(SHEET) $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4

@@ -1,7 +1,7 @@
-"""Calibrate a Heston model to a sheet, and reprice every quote by QuantLib's formula and by qlext's Monte Carlo."""
+"""Calibrate a Heston model to a sheet, and reprice its quotes by QuantLib's formula and by qlext's Monte Carlo."""
 
 import QuantLib as ql
-from common import add_sheet, arguments, calibrate_heston, npv, results, timed
+from common import add_sheet, arguments, calibrate_heston, npv, results, thinned, timed
 
 import qlext
 
@@ -10,8 +10,8 @@ def main() -> None:
     parser = add_sheet(arguments(__doc__))
     parser.add_argument("--tolerance", type=float, default=5e-5, help="standard error over spot (default: %(default)s)")
     options = parser.parse_args()
-    quotes, model = calibrate_heston(options.sheet)
-    spot = quotes.spot.value()
+    quotes, model = calibrate_heston(options)
+    quotes, spot = thinned(quotes), quotes.spot.value()
 
     book = []
     for expiry, strike in zip(quotes.expiries, quotes.strikes, strict=True):

@@ -1,12 +1,16 @@
 """Markets and small tools that the samples share."""
 
 import argparse
+import datetime
+import importlib
+import re
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import QuantLib as ql
 
 import qlext
@@ -88,43 +92,97 @@ CASES = {
 }
 
 
+#: The arguments of readQuotes, with how each is typed on the command line.
+READER_OPTIONS: dict[str, dict[str, Any]] = {
+    "referenceDate": {"type": datetime.date.fromisoformat, "metavar": "YYYY-MM-DD"},
+    "expiry": {"type": datetime.date.fromisoformat, "metavar": "YYYY-MM-DD"},
+    **{name: {"type": float, "metavar": "NUMBER"} for name in ("spot", "rate", "dividendYield")},
+    "columns": {"action": "extend", "nargs": "+", "metavar": "HEADING=TERM", "help": "no term leaves a column out"},
+    "sheet": {"metavar": "WORKSHEET"},
+    "underlying": {"metavar": "NAME"},
+    "optionType": {"choices": ("Call", "Put")},
+    "deltaType": {"choices": ("Spot", "Fwd", "PaSpot", "PaFwd")},
+    "atmType": {"choices": ("AtmSpot", "AtmFwd", "AtmDeltaNeutral", "AtmVegaMax", "AtmGammaMax", "AtmPutCall50")},
+    "dateOrder": {"choices": ("dmy", "mdy", "ymd")},
+    "decimalMark": {"metavar": "MARK"},
+    **{name: {"choices": ("percent", "decimal")} for name in ("volatilityUnit", "rateUnit")},
+    "expiryUnit": {"choices": ("days", "weeks", "months", "years")},
+    "strikeUnit": {"choices": ("price", "spot", "forward")},
+    "priceUnit": {"choices": ("cash", "underlying")},
+    "duplicates": {"choices": ("first", "last", "mean")},
+}
+
+
 def add_sheet(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    parser.add_argument("sheet", nargs="?", type=Path, help="implied volatilities (default: a synthetic sheet)")
+    parser.add_argument("path", nargs="?", type=Path, help="a sheet of quotes (default: a synthetic one)")
+    group = parser.add_argument_group("how to read the sheet", "These are the arguments of qlext.readQuotes.")
+    for name, how in READER_OPTIONS.items():
+        dashed = re.sub("[A-Z]", lambda capital: f"-{capital[0].lower()}", name)
+        group.add_argument(*dict.fromkeys([f"--{name}", f"--{dashed}"]), dest=name, **how)
     return parser
 
 
-def calibrate_heston(sheet: Path | None) -> tuple[qlext.Quotes, ql.HestonModel]:
-    """Read a sheet, move to its date, and calibrate with QuantLib alone."""
+def calibrate_heston(options: argparse.Namespace) -> tuple[qlext.Quotes, ql.HestonModel]:
+    """Read the sheet that the command line names, move to its date, and calibrate."""
+    given = {name: getattr(options, name) for name in READER_OPTIONS}
+    if options.columns:
+        pairs = (pair.rpartition("=") if "=" in pair else (pair, "", "") for pair in options.columns)
+        given["columns"] = {heading: term if term not in ("", "None") else None for heading, _, term in pairs}
     try:
-        quotes = qlext.readQuotes(sheet or SYNTHETIC_QUOTES)
+        quotes = qlext.readQuotes(options.path or SYNTHETIC_QUOTES, **given)
+        print(f"{options.path or 'Synthetic quotes, not market data'}: {quotes}\n")
+        ql.Settings.instance().evaluationDate = quotes.referenceDate
+        model = qlext.calibrateHeston(quotes)
     except qlext.Error as error:
-        sys.exit(f"error: {error}")
-    ql.Settings.instance().evaluationDate = quotes.referenceDate
-    print(f"{sheet or 'Synthetic quotes, not market data'}: {len(quotes)} quotes of {quotes.referenceDate.ISO()}")
-
-    model = ql.HestonModel(
-        ql.HestonProcess(quotes.riskFreeRate, quotes.dividendYield, quotes.spot, 0.1, 1, 0.1, 0.5, -0.5)
-    )
-    helpers = quotes.hestonHelpers(ql.AnalyticHestonEngine(model))
-    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
-    error = 1e4 * (sum(helper.calibrationError() ** 2 for helper in helpers) / len(helpers)) ** 0.5
+        hint = (
+            "\nHere these are flags, such as --referenceDate 2025-01-31 --spot 100 --columns Bid=bidVolatility."
+            ' With make demo, put them in ARGS="...".'
+        )
+        sys.exit(f"error: {error}{hint if '=' in str(error) else ''}")
     values = ", ".join(f"{name} {getattr(model, name)():.4g}" for name in ("v0", "kappa", "theta", "sigma", "rho"))
-    print(f"Heston: {values}; RMS error {error:.0f} bp")
+    print(f"Heston: {values}; RMS error {model.rmsErrorBp:.0f} bp")
     return quotes, model
 
 
-def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 4.5), **options: Any) -> Any:
-    """A Matplotlib figure that needs no screen, and its axes."""
+def thinned(quotes: qlext.Quotes, most: int = 150) -> qlext.Quotes:
+    """The quotes; or, of a whole chain, few enough to print."""
+    if len(quotes) <= most:
+        return quotes
+    near = quotes.select(maxDeviations=2)
+    return near.select(maxStrikes=max(3, most // len(set(near.expiries))))
+
+
+def can_plot() -> bool:
     try:
-        from matplotlib.figure import Figure
+        importlib.import_module("matplotlib")
     except ImportError:
-        sys.exit('error: the plots need Matplotlib: pip install ".[plot]"')
+        return False
+    return True
+
+
+def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 4.5), **options: Any) -> Any:
+    """A Matplotlib figure that needs no screen, and its axes. Without Matplotlib, stand-ins that draw nothing."""
+    if not can_plot():
+        return _Blank(), np.full((rows, columns), _Blank()).squeeze()[()]
+    from matplotlib.figure import Figure
 
     figure = Figure(size, layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
 
 
 def save(figure: Any, folder: Path, name: str) -> None:
+    if isinstance(figure, _Blank):
+        print(f'{name} is left out, as plots need Matplotlib: pip install ".[plot]"')
+        return
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / name, dpi=90)
     print(f"Wrote {folder / name}")
+
+
+class _Blank:
+    """Takes any drawing command, and returns a list of one line, as most of Matplotlib's do."""
+
+    def __getattr__(self, name: str) -> Callable[..., list["_Blank"]]:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return lambda *args, **options: [self]

@@ -1,26 +1,32 @@
 """From a sheet of quotes to a calibrated stochastic-local volatility model, its fit report and its plots."""
 
-from common import add_sheet, arguments, calibrate_heston, new_figure, save, timed
+import math
+
+from common import add_sheet, arguments, calibrate_heston, can_plot, new_figure, save, thinned, timed
 
 import qlext
 
 
 def main() -> None:
     options = add_sheet(arguments(__doc__, samples=2**18, figures=True)).parse_args()
-    quotes, heston = calibrate_heston(options.sheet)
+    quotes, heston = calibrate_heston(options)
     localVol = qlext.fitLocalVol(quotes)
     print(f"Local volatility: RMS error {localVol.rmsErrorBp:.1f} bp")
+    if not math.isnan(localVol.shareInsideSpread):
+        print(f"It reprices {localVol.shareInsideSpread:.1%} of the quotes inside their spreads")
 
+    expiries = sorted(set(quotes.expiries))
     model = qlext.HestonSLVModel(
-        localVol, heston, max(quotes.expiries), mandatoryDates=quotes.expiries, calibrationPaths=options.samples, seed=1
+        localVol, heston, expiries[-1], mandatoryDates=expiries, calibrationPaths=options.samples, seed=1
     )
     print(f"Leverage function: {timed(model.leverageFunction)[1]:.1f} s\n")
-    report = model.fitReport(quotes, samples=options.samples)
+    report = model.fitReport(thinned(quotes), samples=options.samples)
     print(report)
 
     figure, (left, right) = new_figure(1, 2, (12, 4.5))
-    report.plot(left)
-    model.plotLeverage(right)
+    if can_plot():
+        report.plot(left)
+        model.plotLeverage(right)
     save(figure, options.figures, "slv.png")
 
 

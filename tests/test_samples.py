@@ -19,6 +19,7 @@ RUNS = {
     "slv_from_quotes.py": ("--samples 4096", "RMS error"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
+    "benchmarks/market_data.py": ("--scale 0.04", "inside their spreads"),
     "benchmarks/scheme_bias.py": ("--scale 0.001", "scheme-bias.png"),
     "benchmarks/scheme_speed.py": ("--scale 0.005", "HestonPathGenerator"),
     "benchmarks/slv_calibration.py": ("--scale 0.004", "largest"),
@@ -48,3 +49,15 @@ def test_it_has_help_and_runs(script, tmp_path, monkeypatch, capsys):
     arguments, expected = RUNS[script]
     run(arguments)
     assert expected in capsys.readouterr().out
+
+
+def test_a_sample_takes_the_readers_arguments_and_runs_without_matplotlib(tmp_path, monkeypatch, capsys):
+    sheet = Path(__file__).parent / "marketdata" / "layouts" / "bid-ask-vols-forward.csv"
+    flags = "--referenceDate 2025-03-12 --spot 5000 --rate 0.04 --columns Bid=bidVolatility Ask=askVolatility"
+    monkeypatch.setattr(sys, "argv", ["slv_from_quotes.py", str(sheet), "--samples", "4096", *flags.split()])
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(SAMPLES)
+    runpy.run_path(str(SAMPLES / "slv_from_quotes.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "100.0% of the quotes inside" in printed and "slv.png is left out" in printed
