@@ -45,17 +45,21 @@ class Bumps:
 
     base: Simulation
     samples: int
+    #: The contract, of which the payoff that is simulated may be a smoothed form.
+    terms: Payoff
 
     @classmethod
     def of(cls, simulation: Simulation, samples: int) -> "Bumps":
         """Those around the simulation of a price."""
-        estimator = replace(simulation.estimator, light_tailed=simulation.light_tailed(simulation.payoffs[0]))
-        bumps = cls(replace(simulation, estimator=estimator), samples)
-        if bumps._payoff.monitors and simulation.grid.maturity > 0:
-            spots = bumps.spots(range(len(simulation.markets)))
+        (terms,) = simulation.payoffs
+        base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
+        if simulation.generator.smooths and base.dynamics.homogeneous:
+            base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
+        if terms.monitors and base.grid.maturity > 0:
+            spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
-                return cls(replace(bumps.base, grid=_graded(simulation.grid)), samples)
-        return bumps
+                base = replace(base, grid=_graded(base.grid))
+        return cls(base, samples, terms)
 
     @cached_property
     def smooth(self) -> "Bumps":
@@ -63,24 +67,24 @@ class Bumps:
         dynamics, grid = self.base.dynamics.smoothed(self.base.grid)
         if dynamics is self.base.dynamics and grid is self.base.grid:
             return self
-        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self._payoff.monitors else grid)
+        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self.terms.monitors else grid)
         job = Job([base])
         samples = rounded_samples(job, max(self.samples * Job([self.base]).cost / job.cost, _USUAL_SAMPLES))
-        return Bumps(base, min(samples, self.samples))
+        return Bumps(base, min(samples, self.samples), self.terms)
 
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._rough else _BUMP)
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _MARKET_BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._rough else _MARKET_BUMP)
 
     @property
-    def _payoff(self) -> Payoff:
-        return self.base.payoffs[0]
+    def _rough(self) -> bool:
+        return self.base.payoffs[0].rough
 
     def _shrunk(self, share: float) -> float:
         return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
@@ -96,11 +100,11 @@ class Bumps:
     def _spot(self, asset: int) -> Parameter:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
-        scale, context = model.resolution(maturity), base.context(self._payoff)
-        for time, distance in zip(*self._payoff.spot_features(context, asset), strict=True):
+        scale, context = model.resolution(maturity), base.context(self.terms)
+        for time, distance in zip(*self.terms.spot_features(context, asset), strict=True):
             if _DISTANCE_SHARE * distance < scale:
                 scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
-        low, high = self._payoff.spot_range(context, asset)
+        low, high = self.terms.spot_range(context, asset)
         if not low <= spot <= high:
             low, high = (0.0, low) if spot < low else (high, math.inf)
         scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
@@ -121,7 +125,7 @@ class Bumps:
         if pathwise := self._pathwise():
             return pathwise
         x = self.spots(assets)
-        bump = min(self._shrunk(_ROUGH_SPOT_BUMP if self._payoff.rough else _SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
+        bump = min(self._shrunk(_ROUGH_SPOT_BUMP if self._rough else _SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
@@ -130,7 +134,7 @@ class Bumps:
         return [delta], [gamma]
 
     def _pathwise(self) -> tuple[Derivative, Derivative] | None:
-        payoffs = list(filter(None, map(self._payoff.spot_derivative, (1, 2))))
+        payoffs = list(filter(None, map(self.terms.spot_derivative, (1, 2))))
         if not (payoffs and self.base.dynamics.homogeneous):
             return None
         estimator = replace(self.base.estimator, conditional=True)
@@ -188,14 +192,14 @@ class Bumps:
         dynamics, times = self.base.dynamics, self.base.markets[0].times
         if times[-1] <= TODAY:
             return ZERO
-        dates = [self._payoff.first_date, *(asset.steady_time for asset in dynamics.assets)]
+        dates = [self.terms.first_date, *(asset.steady_time for asset in dynamics.assets)]
         dates += [time for market in self.base.markets for time in market.dividends.cum_times.tolist()]
         first = min((time for time in dates if time > TODAY), default=math.inf)
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
         if dynamics.steady_time == 0:
             offsets = list(offsets_within(Parameter(0.0, first, high=0.0), self.share * first))
-        elif self._payoff.rough or not dynamics.continuous:
+        elif self._rough or not dynamics.continuous:
             offsets = [k * self._shrunk(_TIME_BUMP) * first for k in (-2, -1, 1, 2)]
         else:
             offsets = [-self.share * first, self.share * first]

@@ -146,6 +146,10 @@ class Payoff(ABC):
         """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
         return self.discontinuous
 
+    def smoothed(self, context: Context) -> "Payoff":
+        """One with the same price and smoother samples, on paths that have their law given the variance path."""
+        return self
+
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf

@@ -14,6 +14,7 @@ from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.bridge import NO_JUMPS
 from qlext.payoffs.claims import Claim
 from qlext.payoffs.corridor import corridor, survival_of_jumps, survive
+from qlext.payoffs.discrete_barrier import SmoothedBarrier, ends_of_runs
 from qlext.payoffs.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
@@ -76,6 +77,14 @@ class Barrier(Payoff):
         times = self.monitoring[self.monitoring > 0]
         levels = np.log([level for level in (self.low, self.high) if 0 < level < math.inf])
         return times, abs(context.market.log_forward(times)[:, None] - levels).min(axis=1)
+
+    def smoothed(self, context: Context) -> Payoff:
+        hit = context.market.spot in (self.low, self.high) and self.fixings[0] == 0
+        if self.monitors or hit or (self.payoff.unbounded and not context.light_tailed):
+            return self
+        times, distances = self.spot_features(context, 0)
+        terms = self.payoff, self.expiry, self.low, self.high, self.knock_in, self.rebate
+        return SmoothedBarrier(*terms, times, ends_of_runs(context, times, distances, self.expiry))
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
         market = markets[0]
