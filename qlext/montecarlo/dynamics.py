@@ -88,6 +88,11 @@ class Dynamics(ABC):
     def with_volatility(self, volatility: float) -> "Dynamics":
         """The same with another square root of today's variance."""
 
+    def twin(self) -> "Dynamics | None":
+        """The same law on steps that have been halved, with the halves of each taking their normals in the other
+        order; if the mean of the two then follows the paths on the whole steps much better than either does."""
+        return None
+
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         """Roughly ``log E[(S / F)**power]``, or that of its mean given the variance path."""
         return 0.5 * power * (power - 1) * self.deviation(time) ** 2

@@ -17,6 +17,7 @@ bounds it by ``|D| r**(L - l + 1) / (1 - r)``.
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,10 @@ _HELD_BACK = 0.7  # Sobol points often beat the forecast, so a round takes only 
 def coupled_job(simulation: Callable[[int, int], Simulation], level: int, seed: int) -> Job:
     """Its values are those of ``level``, and then their excess over those of the level before."""
     seed = derive_key(seed, Stream.LEVEL, level)
-    return Job([simulation(level, seed), simulation(level - 1, seed)], [(1.0, 0.0), (1.0, -1.0)])
+    fine, coarse = simulation(level, seed), simulation(level - 1, seed)
+    if (twin := fine.dynamics.twin()) is None:
+        return Job([fine, coarse], [(1.0, 0.0), (1.0, -1.0)])
+    return Job([fine, replace(fine, dynamics=twin), coarse], [(0.5, 0.5, 0.0), (0.5, 0.5, -1.0)])
 
 
 def convergence_rate(job: Job) -> float:

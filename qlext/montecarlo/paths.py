@@ -49,6 +49,8 @@ class Needs(NamedTuple):
     continuous: bool = False
     #: The `Factor` that several assets have in common, where the model has one.
     factor: bool = False
+    #: The most nodes in a segment that can be taken. A generator may give fewer.
+    segment_nodes: int = SEGMENT_NODES
 
 
 class State(NamedTuple):
@@ -147,14 +149,16 @@ class PathGenerator(ABC):
         Each segment overwrites the last. ``size`` is a multiple of ``TILE``, and running totals start from zero.
         """
 
-    def step_ranges(self, size: int, recorded: Integers, node: int = 0) -> Iterator[tuple[int, int]]:
-        """Runs of steps from an observed node on, each of bounded work and with few of the nodes in ``recorded``."""
+    def step_ranges(
+        self, size: int, recorded: Integers, node: int = 0, most: int = SEGMENT_NODES
+    ) -> Iterator[tuple[int, int]]:
+        """Runs of steps from an observed node on, each of bounded work and with at ``most`` so many ``recorded``."""
         longest = max(int(_WORK_BETWEEN_CHECKPOINTS / (self.cost * size)), 1)
         start = int(np.flatnonzero(self.grid.observed)[node])
         end = self.grid.end_from(start)
         while start < end:
             checkpoint()
-            last = int(recorded.searchsorted(start, "right")) + SEGMENT_NODES - 1
+            last = int(recorded.searchsorted(start, "right")) + most - 1
             stop = min(start + longest, int(recorded[last]) if last < len(recorded) else end, end)
             yield start, stop
             start = stop

@@ -24,7 +24,7 @@ from qlext.dynamics.heston.transform import HestonLaw
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
+from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
@@ -94,7 +94,7 @@ class _PathGenerator(PathGenerator):
     def __init__(self, dynamics: HestonDynamics, grid: Grid, market: Market, needs: Needs) -> None:
         super().__init__(grid)
         self._v0, self._conditional = dynamics.parameters.v0, needs.conditional
-        self._nodes = np.flatnonzero(grid.observed)
+        self._nodes, self._most_nodes = np.flatnonzero(grid.observed), needs.segment_nodes
         spot = Driver(np.diff(grid.times[grid.observed]) if needs.spots or not needs.conditional else np.empty(0))
         self.drivers, self.cost = (Driver(grid.steps), spot), 1.0
         if len(grid.steps):
@@ -110,10 +110,10 @@ class _PathGenerator(PathGenerator):
         state[VARIANCE] = self._v0
         if start is not None:
             node, state[LOG_MEAN], state[VARIANCE] = start.node, start.log_spots[0], start.variances[0]
-        record = np.empty((STATE_ROWS + 1, min(len(self._nodes), SEGMENT_NODES + 1), size))
+        record = np.empty((STATE_ROWS + 1, min(len(self._nodes), self._most_nodes + 1), size))
         record[:STATE_ROWS, 0], record[STATE_ROWS, 0] = state, state[LOG_MEAN]
         zeros = np.empty(0) if self._conditional else np.zeros(record.shape[1:])
-        for first, stop in self.step_ranges(size, self._nodes, node):
+        for first, stop in self.step_ranges(size, self._nodes, node, self._most_nodes):
             span = StepRange(first, stop, self.grid.observed, state, record[:STATE_ROWS])
             self._stepper.advance(self._stepper.coefficients, variance_draws, span)
             if count := int(np.count_nonzero(self.grid.observed[first + 1 : stop + 1])):

@@ -82,12 +82,14 @@ def refinement_of_steps(
     return Refinement.of_steps(replace(model, scheme=scheme_for(model.periods(grid), scheme)), grid, order)
 
 
-def first_grid(model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0) -> Grid:
+def first_grid(
+    model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0, fewest: int = _FEWEST_STEPS
+) -> Grid:
     """Steps short enough for the bias of a short-step scheme to fall at its usual rate; or so much finer."""
     maturity, rates = fixings.maturity, []
     for p, h in model.periods(fixings):
         rate = max(p.kappa / _REVERSION, step_diffusion(p, np.array([h.sum()])) / h.sum() / _DIFFUSION)
-        rates += [min(max(finer * rate, _FEWEST_STEPS / maturity), finer * _MOST_STEPS / maturity)] * len(h)
+        rates += [min(max(finer * rate, fewest / maturity), finer * _MOST_STEPS / maturity)] * len(h)
     grid = fixings.split(np.ceil(fixings.steps * rates - 1e-9))
     while _objection(scheme, model.periods(grid)) and 4 * len(grid.steps) <= MAX_TABLE_STEPS:
         grid = grid.split(2)

@@ -18,8 +18,10 @@ from typing import Any
 import numpy as np
 
 from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.multi_asset.correlation import square_root
 from qlext.dynamics.multi_asset.paths import CorrelatedPathGenerator
+from qlext.dynamics.multi_asset.step_bias import loading_share
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
@@ -28,6 +30,9 @@ from qlext.montecarlo.paths import Needs, PathGenerator
 from qlext.sampling.jit import Array
 
 Asset = HestonDynamics | SLVDynamics
+
+#: An asset's own segments have a node at every step. With fewer than this, Python takes a third of the time.
+_OWN_SEGMENT_NODES = 64
 
 
 def periods_of(asset: Asset, grid: Grid) -> list[Period]:
@@ -41,6 +46,8 @@ class MultiAssetDynamics(Dynamics):
 
     members: tuple[Asset, ...]
     correlation: Array
+    #: Whether steps 0 and 1 exchange their normals, as do 2 and 3, and so on.
+    swapped: bool = False
 
     @property
     def assets(self) -> Sequence[Dynamics]:
@@ -63,11 +70,26 @@ class MultiAssetDynamics(Dynamics):
         return all(asset.stationary for asset in self.members)
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
-        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor)
+        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor, segment_nodes=_OWN_SEGMENT_NODES)
         pairs = zip(self.members, markets, strict=True)
         generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
-        rho = [np.concatenate([np.full(len(h), p.rho) for p, h in periods_of(asset, grid)]) for asset in self.members]
-        return CorrelatedPathGenerator(grid, generators, self.correlation_root, np.column_stack(rho), needs)
+        periods = [periods_of(asset, grid) for asset in self.members]
+        rho = np.column_stack([np.concatenate([np.full(len(h), p.rho) for p, h in own]) for own in periods])
+        shares = [
+            loading_share(own) if isinstance(asset.scheme, QuadraticExponential) else 1.0
+            for asset, own in zip(self.members, periods, strict=True)
+        ]
+        correlation = self.correlation * np.outer(shares, shares)
+        np.fill_diagonal(correlation, 1.0)
+        return CorrelatedPathGenerator(grid, generators, square_root(correlation), rho, needs, self.swapped)
+
+    def twin(self) -> Dynamics:
+        """Two levels differ mostly by the Levy areas of the coarse steps, whose signs the exchange turns.
+
+        Giles and Szpruch (2014), "Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Levy
+        area simulation", Annals of Applied Probability 24.
+        """
+        return replace(self, swapped=True)
 
     def deviation(self, time: float) -> float:
         return self.members[0].deviation(time)

@@ -39,7 +39,9 @@ class CorrelatedPathGenerator(PathGenerator):
     ``root`` is L, and ``rho`` has a row a step and a column an asset.
     """
 
-    def __init__(self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs) -> None:
+    def __init__(
+        self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs, swapped: bool
+    ) -> None:
         super().__init__(grid)
         count, steps = len(assets), len(grid.steps)
         if count * steps > MAX_ASSET_STEPS:
@@ -48,6 +50,8 @@ class CorrelatedPathGenerator(PathGenerator):
             )
         self._assets, self._root, self._rho = assets, root, np.ascontiguousarray(rho)
         self._nodes = np.flatnonzero(grid.observed)
+        #: The step of the drivers that each step reads.
+        self._sources = np.arange(steps) ^ swapped
         self.drivers = (Driver(grid.steps, count, count),) * 2
         self.cost = sum(asset.cost for asset in assets) + count * (_WORK_AN_ASSET + _WORK_A_PAIR * count)
         self.stored = 2 * count * steps
@@ -69,7 +73,7 @@ class CorrelatedPathGenerator(PathGenerator):
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
-        _correlate(e, z, self._root, self._rho[:steps], self._directions, first, rows, levels)
+        _correlate(e, z, self._sources[:steps], self._root, self._rho, self._directions, first, rows, levels)
 
         records = []
         for index, asset in enumerate(self._assets):
@@ -118,15 +122,23 @@ def _directions(root: Array, rho: Array) -> Array | None:
 
 @kernel
 def _correlate(
-    spots: Draws, variances: Draws, root: Array, rho: Array, directions: Array, first: int, out: Array, levels: Array
+    spots: Draws,
+    variances: Draws,
+    sources: Integers,
+    root: Array,
+    rho: Array,
+    directions: Array,
+    first: int,
+    out: Array,
+    levels: Array,
 ) -> None:
     """Put B and C in ``out[asset, :, step]`` from step ``first`` on, and the factor in ``levels`` if it has rows."""
     count, y, z = len(root), lanes(), lanes()
-    for step in range(first, len(rho)):
+    for step in range(first, len(sources)):
         for column in range(0, out.shape[3], TILE):
             # The rows for B hold e, and those for C hold Y, until all of Y is known.
             for j in range(count):
-                normals(at(spots, step, column), j, out[j, 0, step, column:])
+                normals(at(spots, sources[step], column), j, out[j, 0, step, column:])
             for asset in range(count):
                 for i in range(TILE):
                     y[i] = 0.0
@@ -140,7 +152,7 @@ def _correlate(
             for i in range(TILE):
                 y[i] = 0.0
             for asset in range(count):
-                normals(at(variances, step, column), asset, z)
+                normals(at(variances, sources[step], column), asset, z)
                 b, c = out[asset, 0, step, column:], out[asset, 1, step, column:]
                 if len(levels):
                     by_e, by_z = directions[step, asset], directions[step, count + asset]

@@ -9,6 +9,7 @@ from qlext.dynamics.heston.dynamics import HestonDynamics
 from qlext.dynamics.heston.planning import first_grid, scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.heston.schemes.euler import Euler
+from qlext.dynamics.heston.schemes.limits import step_diffusion
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics, periods_of
 from qlext.dynamics.multi_asset.paths import MAX_ASSET_STEPS
@@ -17,6 +18,8 @@ from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.refinement import Refinement
 
 _CORRELATION_ORDER = 1.0  # The weak order of the correlations, whatever the scheme's.
+#: A variance whose squared relative move up to maturity is under this leaves no bias in the correlations to speak of.
+_SURE_VARIANCE = 1e-3
 
 
 def can_correlate(scheme: Scheme) -> bool:
@@ -50,7 +53,9 @@ def first_steps(model: MultiAssetDynamics, fixings: Grid, scheme: Scheme | None,
     if own:  # The densest leverage gives its nodes, and the others cut those steps that are long for them.
         densest = max(own, key=lambda grid: grid.times.searchsorted(fixings.maturity))
         fixings = fixings.with_nodes(densest.times)
-    own += [first_grid(asset, fixings, _scheme_of(asset, scheme), finer) for asset in hestons]
+    for asset in hestons:
+        sure = all(step_diffusion(p, np.array([h.sum()])) < _SURE_VARIANCE for p, h in asset.periods(fixings))
+        own.append(first_grid(asset, fixings, _scheme_of(asset, scheme), finer, **({"fewest": 1} if sure else {})))
     parts = [np.diff(np.interp(fixings.times, grid.times, np.arange(len(grid.times)))) for grid in own]
     return fixings.split(np.round(np.max(parts, axis=0)))
 
