@@ -1,7 +1,7 @@
 """What the Monte Carlo engines share."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,23 +12,27 @@ import QuantLib as ql
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
+from qlext.engines.inputs import Inputs
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results, labelled
+from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
+from qlext.montecarlo.differences import Derivative, estimate
 from qlext.montecarlo.exercise.planning import Planner
 from qlext.montecarlo.exercise.pricing import price_with_exercise
-from qlext.montecarlo.greeks import greek_job
+from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, Stepping
-from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import MAX_WORK, Target
 from qlext.payoffs.vanilla import Vanillas
+from qlext.sampling.jit import Array
 from qlext.sampling.sobol import REPLICATES
 from qlext_adapters.executors import as_executor
 from qlext_adapters.quantlib.binding import Engine
@@ -124,21 +128,24 @@ class MonteCarloEngine(Engine):
     def _calculate(self, instrument: Any) -> Expired | Priced:
         is_helper = isinstance(instrument, Terms)
         if not is_helper and instrument.isExpired():
-            return Expired(self.seed)
+            return Expired(self.seed, self._input_names)
         payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
-        return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
+        return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], self._risk(pricing, curves))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
-        markets = [Market(*snapshot) for snapshot in curves.snapshots(dense)]
+        markets = self._markets(payoffs, curves)
         refinements = partial(self._refinements, smooth=smooth)
         estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
             planner = Planner(refinements, self._stepping, markets, self._target, self.seed, workers)
             return price_with_exercise(planner, payoffs, estimator)
+
+    def _markets(self, payoffs: Sequence[Payoff], curves: Curves) -> list[Market]:
+        dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
+        return [Market(*snapshot) for snapshot in curves.snapshots(dense)]
 
     def _records(self, pricing: Pricing) -> list[Results]:
         """One for each price of each payoff."""
@@ -164,14 +171,26 @@ class MonteCarloEngine(Engine):
             ]
         return records
 
-    def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
-        if len(pricing.simulation.markets) > 1:
-            raise Error(f"{name} not provided for several assets")
-        job, names = greek_job(pricing.simulation, name)
-        with self._workers() as workers:
-            run = Run(job, workers, pricing.finest_samples)
-        prices = (Estimate(float(each.values[0]), float(each.errors[0])) for each in run.estimates)
-        return dict(zip(names, prices, strict=True))
+    def _input_names(self) -> list[str]:
+        """Those of the spots and of the model's parameters."""
+        return ["spot"]
+
+    def _inputs(self, markets: Callable[[], Sequence[Market]], reference: ql.Date) -> Inputs:
+        """How to read again what a price was made from, given how to read its markets."""
+        return Inputs(markets)
+
+    def _risk(self, pricing: Pricing, curves: Curves) -> Risk:
+        def markets_now() -> list[Market]:
+            now = self._curves(curves.reference)
+            now.join(curves)
+            return self._markets(pricing.simulation.payoffs, now)
+
+        def evaluate(derivatives: Sequence[Derivative], samples: int, combines_controls: bool) -> tuple[Array, Array]:
+            with self._workers() as workers:
+                return estimate(derivatives, samples, workers, combines_controls)
+
+        inputs = self._inputs(markets_now, curves.reference)
+        return Risk(lambda: Bumps.of(pricing.simulation, pricing.finest_samples), evaluate, inputs)
 
 
 def _known(figures: Any, index: Any) -> float | None:

@@ -1,15 +1,17 @@
 """The Monte Carlo engine for several assets."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import QuantLib as ql
 
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
+from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
 from qlext_adapters.quantlib.curves import Curves
@@ -48,6 +50,12 @@ class MCMultiAssetEngine(MonteCarloEngine):
 
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()
+
+    def _input_names(self) -> list[str]:
+        return [f"spot[{index}]" for index in range(self._model.size())]
+
+    def _inputs(self, markets: Callable[[], Sequence[Market]], reference: ql.Date) -> Inputs:
+        return Inputs(markets, self._model._matrix)
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
 from qlext.sampling.jit import Array, Integers
 
@@ -62,6 +62,8 @@ class PathPricer(ABC):
     exposure, power = 0.0, 1.0
     #: The work that a path takes at each node and at its end.
     cost_by_node, cost_by_path = 0.3, 1.0
+    #: The fewest paths in a block for which its own Python takes a small share of the time.
+    smallest_block = 1
 
     def start(self, size: int) -> Array:
         """The state of ``size`` paths at time zero."""
@@ -139,17 +141,27 @@ class Payoff(ABC):
         """The same, with whatever it works out once for all the simulations of a price and of its Greeks."""
         return self
 
-    def spot_range(self) -> tuple[float, float]:
-        """Between which values of today's spot the price is smooth."""
+    @property
+    def rough(self) -> bool:
+        """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
+        return self.discontinuous
+
+    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+        """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf
 
     def spot_derivative(self, order: int) -> "Payoff | None":
         """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
         return None
 
-    def rescheduled(self, expiry: float) -> "Payoff | None":
-        """The same with another expiry, if that is its only date."""
-        return None
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today."""
+        return np.array([self.first_date]), np.zeros(1)
+
+    @property
+    def first_date(self) -> float:
+        """The first time after today that its terms name; infinite if there is none."""
+        return float(self.fixings[self.fixings > TODAY].min(initial=math.inf))
 
 
 class ScheduledPayoff(Payoff):

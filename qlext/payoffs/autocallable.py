@@ -105,6 +105,18 @@ class AutocallableNote(Payoff):
         spots, spot = np.multiply(levels, self.initial_levels[asset]), self.spots_today[asset]
         return min(spots[reaches(spot, spots)].max(), spot), spots[~reaches(spot, spots)].min()
 
+    @property
+    def first_date(self) -> float:
+        return min(super().first_date, self.payments.first_date)
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        watched = np.empty(0) if self.knock_in_times is None else self.knock_in_times
+        times, to_come = np.concatenate([self.times, self.times, watched]), slice(len(self.past), None)
+        levels = self.call_levels[to_come], self.coupon_levels[to_come], np.full(len(watched), self.knock_in_level)
+        with np.errstate(divide="ignore"):
+            log_levels = np.log(np.concatenate(levels) * self.initial_levels[asset])
+        return times[times > 0], abs(context.markets[asset].log_forward(times) - log_levels)[times > 0]
+
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 

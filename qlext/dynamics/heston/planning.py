@@ -23,6 +23,8 @@ from qlext.montecarlo.samplers import MAX_TABLE_STEPS
 # short-step scheme falls at its usual rate.
 _REVERSION, _DIFFUSION = 0.5, 4.0
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On level 0.
+# A sensitivity has no levels to measure its bias on. So its steps are a quarter of level 0's, down to this many.
+_SMOOTH_PARTS, _ENOUGH_SMOOTH_STEPS = 4, 256
 _MONITORING_ORDER = 1.0  # The weak order of the bridge by which a payoff watches the spot between the nodes.
 _MOST_TERMS_A_PATH = 4096  # A path then takes some 50 microseconds.
 _FEWEST_TERMS_ALLOWED = 8
@@ -45,8 +47,8 @@ def refinements(
     if scheme is not None or monitors or smooth:
         return [refinement_of_steps(model, scheme or QuadraticExponential(), fixings, monitors)]
     choices, stepped = [_refinement_of_terms(model, fixings)], QuadraticExponential()
-    if not _objection(stepped, model.periods(first_grid(model, fixings, stepped))):
-        choices.append(refinement_of_steps(model, stepped, fixings, monitors))
+    if not _objection(stepped, model.periods(grid := first_grid(model, fixings, stepped))):
+        choices.append(Refinement.of_steps(replace(model, scheme=stepped), grid, stepped._weak_order))
     return choices
 
 
@@ -80,6 +82,14 @@ def refinement_of_steps(
     grid = first_grid(model, fixings, scheme, finer)
     order = min(scheme._weak_order, _MONITORING_ORDER) if monitors else scheme._weak_order
     return Refinement.of_steps(replace(model, scheme=scheme_for(model.periods(grid), scheme)), grid, order)
+
+
+def smooth_plan(model: HestonDynamics, grid: Grid) -> tuple[HestonDynamics, Grid]:
+    """The quadratic-exponential scheme, and steps through the nodes of ``grid`` on which its bias is small."""
+    scheme = QuadraticExponential()
+    coarsest = first_grid(model, grid, scheme)
+    finer = min(max(_ENOUGH_SMOOTH_STEPS / len(coarsest.steps), 1.0), _SMOOTH_PARTS)
+    return replace(model, scheme=scheme), first_grid(model, grid, scheme, finer, round(finer * _FEWEST_STEPS))
 
 
 def first_grid(

@@ -1,12 +1,16 @@
 """Correlation matrices: their checks, their square roots, and the factor that all the spots have in common."""
 
+import itertools
+
 import numpy as np
 
 from qlext.errors import Error
+from qlext.montecarlo.dynamics import Parameter
 from qlext.sampling.jit import Array
 
 #: Entries, and eigenvalues for each asset, that are off by less than this are off by rounding.
 _ROUNDING = 1e-10
+_LEAST_ROOM, _LEAST_SCALE = 1e-3, 0.1  # An entry with less room cannot move. Beside a bound, it takes this scale.
 
 
 def checked_correlation(matrix: Array) -> Array:
@@ -28,6 +32,20 @@ def checked_correlation(matrix: Array) -> Array:
             " portfolio of the assets would have a negative variance"
         )
     return matrix
+
+
+def entries(correlation: Array) -> dict[tuple[int, int], Parameter]:
+    """Those above the diagonal that can move alone, with the bounds within which the matrix stays one of correlations.
+
+    With A the inverse, adding t to an entry multiplies the determinant by ``(1 + t A_ij)**2 - t**2 A_ii A_jj``.
+    """
+    inverse, found = np.linalg.inv(correlation + 100 * _ROUNDING * np.eye(len(correlation))), {}
+    for i, j in itertools.combinations(range(len(correlation)), 2):
+        x, mean = float(correlation[i, j]), np.sqrt(inverse[i, i] * inverse[j, j])
+        below, above = (1 / max(float(mean + sign * inverse[i, j]), 1 / (1 + sign * x + _ROUNDING)) for sign in (1, -1))
+        if max(below, above) > _LEAST_ROOM:
+            found[i, j] = Parameter(x, max(min(below, above), _LEAST_SCALE), x - below, x + above)
+    return found
 
 
 def square_root(correlation: Array) -> Array:

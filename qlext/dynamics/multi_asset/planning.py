@@ -1,11 +1,12 @@
 """The schemes and the steps for several assets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.dynamics import HestonDynamics, Period
 from qlext.dynamics.heston.planning import first_grid, scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.heston.schemes.euler import Euler
@@ -17,7 +18,6 @@ from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.refinement import Refinement
 
-_CORRELATION_ORDER = 1.0  # The weak order of the correlations, whatever the scheme's.
 #: A variance whose squared relative move up to maturity is under this leaves no bias in the correlations to speak of.
 _SURE_VARIANCE = 1e-3
 
@@ -54,8 +54,8 @@ def first_steps(model: MultiAssetDynamics, fixings: Grid, scheme: Scheme | None,
         densest = max(own, key=lambda grid: grid.times.searchsorted(fixings.maturity))
         fixings = fixings.with_nodes(densest.times)
     for asset in hestons:
-        sure = all(step_diffusion(p, np.array([h.sum()])) < _SURE_VARIANCE for p, h in asset.periods(fixings))
-        own.append(first_grid(asset, fixings, _scheme_of(asset, scheme), finer, **({"fewest": 1} if sure else {})))
+        fewest = {"fewest": 1} if _is_sure(asset.periods(fixings)) else {}
+        own.append(first_grid(asset, fixings, _scheme_of(asset, scheme), finer, **fewest))
     parts = [np.diff(np.interp(fixings.times, grid.times, np.arange(len(grid.times)))) for grid in own]
     return fixings.split(np.round(np.max(parts, axis=0)))
 
@@ -74,10 +74,21 @@ def stepped(model: MultiAssetDynamics, grid: Grid, scheme: Scheme | None) -> Mul
 
 def refinement_of_steps(model: MultiAssetDynamics, grid: Grid) -> Refinement:
     """Halve the steps at each level."""
-    order = min(_CORRELATION_ORDER, *(asset.scheme._weak_order for asset in model.members))
-    refinement = Refinement.of_steps(model, grid, order)
+    periods = [period for asset in model.members for period in periods_of(asset, grid)]
+    order = min(1.0, *(asset.scheme._weak_order for asset in model.members))
+    if len(model.members) == 1 or _is_sure(periods):
+        refinement = Refinement.of_steps(model, grid, order)
+    else:
+        # The bias of the correlations is about the step times the mean of 1 / sqrt(V), which is infinite if the
+        # Feller ratio is under a half. On coarse steps its correction may cancel it, so one difference is not enough.
+        feller = min(2 * p.kappa * p.theta / p.sigma**2 for p, _ in periods)
+        refinement = Refinement.of_steps(model, grid, min(order, 0.5 + feller))._replace(least=2)
     room = max(int(math.log2(MAX_ASSET_STEPS / (len(grid.steps) * len(model.members)))), 0)
     return refinement._replace(finest=min(refinement.finest, room))
+
+
+def _is_sure(periods: Sequence[Period]) -> bool:
+    return all(step_diffusion(p, np.array([h.sum()])) < _SURE_VARIANCE for p, h in periods)
 
 
 def _scheme_of(asset: Asset, given: Scheme | None) -> Scheme:

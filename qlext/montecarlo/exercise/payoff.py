@@ -27,7 +27,7 @@ from qlext.montecarlo.exercise.regression import (
     Basis,
     Fit,
 )
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
@@ -105,6 +105,15 @@ class EarlyExercise(Payoff):
     def reads_whole_curves(self) -> bool:
         return self.exercise.american
 
+    @property
+    def rough(self) -> bool:
+        return True
+
+    @property
+    def first_date(self) -> float:
+        """The dates that stand for an American right are not among its terms."""
+        return float(self.exercise.times[self.exercise.times > TODAY].min(initial=np.inf))
+
     def pricer(self, context: Context) -> PathPricer:
         assert self.policy is not None, "the policy must be trained first"
         return Stopping(self, self.policy, context, context.controlled)
@@ -120,6 +129,8 @@ class Stopping(PathPricer):
     Its state has rows for the position, for the hedge's gains, and then for each right a row that is one while the
     path is alive, and a row for its outcome.
     """
+
+    smallest_block = 8 * TILE
 
     def __init__(self, terms: EarlyExercise, policy: Policy, context: Context, hedged: bool = True) -> None:
         times, assets, rights = policy.dates.times, len(context.markets), len(policy.dates.rights)
