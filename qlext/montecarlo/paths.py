@@ -136,6 +136,8 @@ class PathGenerator(ABC):
     cost: float
     #: How many numbers it holds for each path, besides its segments.
     stored = 0
+    #: The paths in a block for which Python's share of its time is small.
+    smallest_block = 0
     #: Whether its segments' conditional law is wide enough for a payoff's mean to be differentiated under it.
     smooths = False
 

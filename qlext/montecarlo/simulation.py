@@ -167,8 +167,10 @@ class Job:
 
     @property
     def smallest_block(self) -> int:
-        """The fewest paths that its pricers ask for in a block, as far as memory allows."""
-        return min(max(pricer.smallest_block for pricer in self.simulations[0].pricers), _MOST_NUMBERS // self.stored)
+        """The fewest paths that its generator and its pricers ask for in a block, as far as memory allows."""
+        leader = self.simulations[0]
+        asked = max(leader.generator.smallest_block, *(pricer.smallest_block for pricer in leader.pricers))
+        return min(asked, _MOST_NUMBERS // self.stored)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         """For each combination and then each payoff, the rows of samples and how many of them are values."""

@@ -21,7 +21,7 @@ import numpy as np
 from qlext.dynamics.heston.dynamics import HestonDynamics, Period
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.multi_asset.correlation import entries, square_root
-from qlext.dynamics.multi_asset.paths import CorrelatedPathGenerator
+from qlext.dynamics.multi_asset.paths import OWN_SEGMENT_NODES, CorrelatedPathGenerator
 from qlext.dynamics.multi_asset.step_bias import loading_share
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.montecarlo.dynamics import Dynamics, Parameter
@@ -32,8 +32,6 @@ from qlext.sampling.jit import Array
 
 Asset = HestonDynamics | SLVDynamics
 
-#: An asset's own segments have a node at every step. With fewer than this, Python takes a third of the time.
-_OWN_SEGMENT_NODES = 64
 _NAME = re.compile(r"^\w+")  # That of a parameter, without the index of its piece.
 
 
@@ -75,7 +73,7 @@ class MultiAssetDynamics(Dynamics):
         return replace(self, members=cast(tuple[Asset, ...], tuple(assets)))
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
-        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor, segment_nodes=_OWN_SEGMENT_NODES)
+        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor, segment_nodes=OWN_SEGMENT_NODES)
         pairs = zip(self.members, markets, strict=True)
         generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
         periods = [periods_of(asset, grid) for asset in self.members]

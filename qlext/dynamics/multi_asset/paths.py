@@ -26,6 +26,8 @@ from qlext.sampling.maths import larger
 
 #: The normals of all the steps are drawn at once. At this many steps times assets, those of one tile take 400 MB.
 MAX_ASSET_STEPS = 100_000
+#: An asset's own segments have a node at every step. With fewer than this, Python takes a third of the time.
+OWN_SEGMENT_NODES = 64
 _WORK_AN_ASSET, _WORK_A_PAIR = 1.5, 0.02  # For each step: to draw and turn the normals, and to correlate them.
 
 #: An asset's record has the first four arrays of a segment, and then the factor's covariance with its log spot.
@@ -38,6 +40,8 @@ class CorrelatedPathGenerator(PathGenerator):
     ``assets`` observe every node, and their two drivers are B and C.
     ``root`` is L, and ``rho`` has a row a step and a column an asset.
     """
+
+    smallest_block = 8 * TILE
 
     def __init__(
         self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs, swapped: bool
@@ -54,7 +58,7 @@ class CorrelatedPathGenerator(PathGenerator):
         self._sources = np.arange(steps) ^ swapped
         self.drivers = (Driver(grid.steps, count, count),) * 2
         self.cost = sum(asset.cost for asset in assets) + count * (_WORK_AN_ASSET + _WORK_A_PAIR * count)
-        self.stored = 2 * count * steps
+        self.stored = count * (2 * steps + (_COVARIANCE + 1) * min(steps, OWN_SEGMENT_NODES))
 
         # The factor is a Brownian motion. Its step is that of (e, Z) along a direction, and moves C by so much.
         linear = needs.factor and steps > 0 and all(asset.smooths for asset in assets)
