@@ -33,8 +33,10 @@ from qlext.instruments.autocallable import Autocallable
 from qlext.instruments.cash_flows import CashFlowContract
 from qlext.instruments.path_dependent import PathDependentOption
 from qlext.instruments.variance import DiscreteVarianceSwap, RealizedVarianceContract, VarianceOption, VolatilitySwap
+from qlext.marketdata.heston import calibrateHeston
 from qlext.marketdata.local_vol import fitLocalVol
-from qlext.marketdata.quotes import Quotes, readQuotes
+from qlext.marketdata.quotes import Quotes
+from qlext.marketdata.reader import readQuotes
 from qlext.models.fit_report import FitReport
 from qlext.models.multi_asset import MultiAssetModel
 from qlext.models.processes import DiscreteSVProcess, HullWhiteSVProcess, SabrProcess
@@ -84,6 +86,7 @@ __all__ = [
     "Sensitivities",
     "VarianceOption",
     "VolatilitySwap",
+    "calibrateHeston",
     "fitLocalVol",
     "priceAll",
     "readQuotes",
