@@ -1,6 +1,7 @@
 """Time grids."""
 
-from dataclasses import dataclass
+from bisect import bisect_right
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +19,8 @@ class Grid:
 
     times: Array
     observed: NDArray[np.bool_]
-    #: Whether paths are taken only to the next observed node, so that a generator should do no work past it.
-    stepwise: bool = False
+    #: The indices, in order, of observed nodes at which paths end. They go on only by being started again there.
+    stops: tuple[int, ...] = ()
     #: The nodes at which such paths stop, if that is not at every observed one.
     stops: NDArray[np.bool_] | None = None
 

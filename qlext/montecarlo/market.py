@@ -1,5 +1,6 @@
 """The spot and the curves, as plain data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,12 +23,22 @@ class Market:
     dividend_times: Array
     dividends: Dividends = NO_DIVIDENDS
 
+    def paying(self, dividends: Dividends) -> "Market":
+        """The same with discrete dividends, whose shares of the spot go into the forward."""
+        if len(dividends.cash) == 0:
+            return self
+        times = np.union1d(self.times, dividends.nodes(np.inf))
+        rows = self.log_discounts, self.log_dividends, self.rate_times, self.dividend_times
+        log_discounts, log_dividends, rate_times, dividend_times = (np.interp(times, self.times, row) for row in rows)
+        log_dividends += np.append(0.0, np.cumsum(dividends.log_kept))[dividends.ex_times.searchsorted(times, "right")]
+        return Market(self.spot, times, log_discounts, log_dividends, rate_times, dividend_times, dividends)
+
     def discount(self, times: ArrayLike) -> Array:
         """The risk-free discount factors."""
         return np.exp(np.interp(np.asarray(times, float), self.times, self.log_discounts))
 
     def log_forward(self, times: ArrayLike) -> Array:
-        """The logs of the forwards."""
+        """The logs of the forwards, as they would be without cash dividends."""
         growth = self.log_dividends - self.log_discounts
         return np.log(self.spot) + np.interp(np.asarray(times, float), self.times, growth - growth[0])
 
@@ -47,3 +58,8 @@ class Market:
 
         times = np.array([0.0, maturity - dt])
         return Market(self.spot, times, ends(self.log_discounts), ends(self.log_dividends), times, times)
+
+
+def pays_cash(markets: Sequence[Market]) -> bool:
+    """Whether any asset has a cash dividend."""
+    return any(market.dividends.cash.any() for market in markets)

@@ -100,7 +100,7 @@ class Segment(NamedTuple):
     integrated_variance: Array
     #: Of the log of the spot, jumps included.
     quadratic_variation: Array
-    #: ``log(S / F)``, if any payoff needs the spots. F is the forward, so its exponential is a martingale.
+    #: ``log(S / F)``, if any payoff needs the spots. Without cash dividends, ``S / F`` is a martingale.
     log_spot: Array
     #: The mean and the variance of ``log(S / F)`` given the variance path, under which it has independent normal
     #: increments. Without conditioning they are itself and zero.
@@ -114,6 +114,8 @@ class Segment(NamedTuple):
     pieces: Pieces | None = None
     #: Of a model with several assets, which has this in place of the law given the variance path.
     factor: Factor | None = None
+    #: With cash dividends, their running total, each over the forward at its date. ``S / F`` plus this is a martingale.
+    paid: Array | None = None
 
     @property
     def span(self) -> slice:
@@ -142,7 +144,7 @@ class PathGenerator(ABC):
 
     @abstractmethod
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
-        """The paths of a block, from today or from ``start``, with a segment for each asset.
+        """The paths of a block, from today or from ``start`` to the grid's next stop, with a segment for each asset.
 
         Each segment overwrites the last. ``size`` is a multiple of ``TILE``, and running totals start from zero.
         """

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import Segment
 from qlext.sampling.jit import Array, Integers
 
@@ -28,8 +28,8 @@ class Context:
     #: One for each asset. They share the risk-free curve.
     markets: Sequence[Market]
     dynamics: Dynamics
-    #: Whether known means may be used at all.
-    controlled: bool
+    #: Whether the user allows controls.
+    allows_controls: bool
     #: Whether the spot's tail is so light that the spot itself makes a safe control.
     light_tailed: bool
 
@@ -37,6 +37,11 @@ class Context:
     def market(self) -> Market:
         """That of the first asset."""
         return self.markets[0]
+
+    @property
+    def controlled(self) -> bool:
+        """Whether the forward and the model's known means may be used. With cash dividends they do not hold."""
+        return self.allows_controls and not pays_cash(self.markets)
 
     @property
     def spot_controls(self) -> bool:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from qlext.errors import AccuracyWarning
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.multilevel import (
     FIRST_COUPLED_SAMPLES,
     FIRST_SAMPLES,
@@ -74,7 +74,8 @@ def price(
 ) -> Pricing:
     """Price on the first of the ``refinements``; or, for a tolerance, on the one that reaches it soonest."""
     model = refinements[0].level(0)[0]
-    prepared = tuple(payoff.prepared(model, markets, estimator.controlled) for payoff in payoffs)
+    controlled = estimator.controlled and not pays_cash(markets)
+    prepared = tuple(payoff.prepared(model, markets, controlled) for payoff in payoffs)
 
     def simulation(refinement: Refinement, level: int, seed: int) -> Simulation:
         dynamics, grid = refinement.level(level)

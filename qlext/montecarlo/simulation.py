@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.cash_dividends import TotalReturnControls, path_generator
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Shocks
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.montecarlo.samplers import Sampler, Source
@@ -52,7 +53,7 @@ class Simulation:
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
         conditional = self.estimator.conditional
         needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
-        return self.dynamics.path_generator(self.grid, self.markets, needs)
+        return path_generator(self.dynamics, self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:
@@ -66,7 +67,10 @@ class Simulation:
         for payoff in self.payoffs:
             light = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
             context = Context(times, self.markets, self.dynamics, self.estimator.controlled, light)
-            pricers.append(payoff.pricer(context))
+            pricer = payoff.pricer(context)
+            if pays_cash(self.markets) and context.allows_controls and context.light_tailed:
+                pricer = TotalReturnControls(pricer, payoff, context)
+            pricers.append(pricer)
         return pricers
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:

@@ -63,12 +63,15 @@ class EarlyVanilla(EarlyExercise):
         window = window._replace(terms=min(16 * math.ceil(terms / 16), _MOST_TERMS))
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
+        # Between two dividends it follows the option whose strike is higher by the cash to come.
+        paid = context.market.dividends.paid(times, context.market.log_forward)
+        scales = 1 + np.exp(log_forwards[-1]) * (paid[-1] - paid) / (self.strike or math.inf)
 
         def control(date: int, position: Array) -> Array:
-            log_spots = position[LOG_SPOT, 0]
+            log_spots = position[LOG_SPOT, 0] - math.log(scales[date])
             if date == len(times) - 1:
                 return discount * claim(log_spots)
             variances = np.ascontiguousarray(position[VARIANCE, 0])
-            return discount * valuation(np.full(len(log_spots), date), log_spots, variances)
+            return discount * scales[date] * valuation(np.full(len(log_spots), date), log_spots, variances)
 
         return control

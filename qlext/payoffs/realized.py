@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from qlext.errors import Error
+from qlext.montecarlo.dividends import LOG_OF_ZERO
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Segment
@@ -113,6 +114,8 @@ class _RealizedPricer(PathPricer):
 
     def finish(self, state: Array) -> Array:
         function, variance = self._terms.function, self._terms.scale * state[0]
+        if not (self._terms.simple or (isinstance(function, Swap) and function.cap < math.inf)):
+            variance[state[1] < 0.5 * LOG_OF_ZERO] = math.inf
         if not np.isfinite(variance).all():
             raise Error("a path's spot reached zero or overflowed, so its realised variance is infinite")
         value = function(len(variance), variance.copy()) if isinstance(function, UserFunction) else function(variance)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from qlext.montecarlo.market import pays_cash
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.power_controls import PowerControls
@@ -53,28 +54,37 @@ class Vanillas(Payoff):
 
 
 class _Pricer(PathPricer):
-    rows = 2
+    rows = 3
     cost_by_node = 0.0
 
     def __init__(self, terms: Vanillas, context: Context) -> None:
         market = context.market
         scale = float(market.discount(terms.expiry)) / market.spot**terms.order
         log_forward = float(market.log_forward(terms.expiry))
-        self._black = Black(terms.payoffs, log_forward, scale, terms.order, 1.0 if context.parity else None)
+        parity = context.allows_controls and not context.light_tailed
+        self._black = Black(terms.payoffs, log_forward, scale, terms.order, 1.0 if parity else None)
+        # By parity a call holds the spot, which is worth its forward less the cash dividends that it has paid.
+        self._spots = None
+        if parity and pays_cash(context.markets):
+            self._spots = scale * np.exp(log_forward) * np.array([[each.units * each.unbounded] for each in terms.payoffs])
         self._node = context.nodes(terms.fixings)
         self._outputs = terms.width + context.spot_controls
         self.cost_by_path = 1.0 + 0.7 * terms.width
         wide = context.parity or (context.controlled and context.dynamics.deviation(terms.expiry) > _WIDE_DEVIATION)
         self._controls = PowerControls.at(context.dynamics, terms.expiry) if wide else None
         self.cost_by_path += 0.0 if self._controls is None else self._controls.cost
-        if not context.parity and any(payoff.unbounded for payoff in terms.payoffs):
+        if not parity and any(payoff.unbounded for payoff in terms.payoffs):
             self.exposure = terms.expiry
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
         for _, row in segment.rows_at(self._node):
             state[0], state[1] = segment.log_mean[row], segment.log_variance[row]
+            if segment.paid is not None:
+                state[2] = segment.paid[row]
 
     def finish(self, state: Array) -> Array:
         samples = self._black(state[0], state[1])[: self._outputs]
+        if self._spots is not None:
+            samples -= self._spots * state[2]
         return samples if self._controls is None else np.vstack([samples, self._controls(state[0], state[1])])

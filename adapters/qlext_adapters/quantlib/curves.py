@@ -84,6 +84,11 @@ class Curves:
         """The `time` of each date."""
         return np.array([self.time(date) for date in dates], float)
 
+    @property
+    def last_date(self) -> ql.Date:
+        """The last that was asked for."""
+        return ql.Date(max(self._asked, default=self._first))
+
     def join(self, other: "Curves") -> None:
         """Be exact also at the dates that were asked of another reading of the same market."""
         self._asked |= other._asked

@@ -33,10 +33,10 @@ def original_of(proxy: Any) -> Any:
 
 
 def _address(instrument: Any) -> int | None:
-    """Where the C++ instrument is.
+    """Where the C++ instrument is. The vector casts it to ``Instrument``, so it is the same for proxies of any class."""
+    return pointer_of(ql.InstrumentVector(1, instrument).pop())
 
-    SWIG gives only the address of a proxy's own ``shared_ptr``, whose first word is the pointer that it holds. The
-    vector casts that pointer to ``Instrument``, so that it is the same for proxies of any class.
-    """
-    base = ql.InstrumentVector(1, instrument).pop()
-    return ctypes.c_void_p.from_address(int(base.this)).value
+
+def pointer_of(proxy: Any) -> int | None:
+    """SWIG gives only the address of a proxy's own ``shared_ptr``, whose first word is the pointer that it holds."""
+    return ctypes.c_void_p.from_address(int(proxy.this)).value

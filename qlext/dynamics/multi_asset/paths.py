@@ -66,6 +66,7 @@ class CorrelatedPathGenerator(PathGenerator):
         node = 0 if start is None else start.node
         first = int(self._nodes[node])
         steps = self.grid.end_from(first)
+        end = self.grid.end(first)
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
@@ -106,7 +107,7 @@ class CorrelatedPathGenerator(PathGenerator):
                     yield record[:, : len(wanted)]
                     node += len(wanted) - 1
                     record[:, 0] = record[:, len(wanted) - 1]
-                    wanted = self._nodes[node : node + length]
+                    wanted = nodes[node : node + length]
 
 
 def _directions(root: Array, rho: Array) -> Array | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qlext.errors import Error
+from qlext.montecarlo.cash_dividends import path_generator
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.exercise.payoff import Stopping
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE
@@ -41,11 +42,12 @@ class Paths:
     @cached_property
     def generator(self) -> PathGenerator:
         """For whole paths."""
-        return self.dynamics.path_generator(self.grid, self.markets, _NEEDS)
+        return path_generator(self.dynamics, self.grid, self.markets, _NEEDS)
 
     @cached_property
     def _stepwise(self) -> PathGenerator:
-        return self.dynamics.path_generator(replace(self.grid, stepwise=True), self.markets, _NEEDS)
+        grid = self.grid.stopping_at(np.flatnonzero(self.grid.observed))
+        return path_generator(self.dynamics, grid, self.markets, _NEEDS)
 
     def fill(self, stopping: Stopping, source: Source, first: int, start: Array, out: Any) -> None:
         """Write the position at each date of the paths from ``first`` on, which start at the position ``start``."""

@@ -33,7 +33,7 @@ from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import exp
 
-#: ``control(date, position)`` is a discounted martingale that follows the European option.
+#: ``control(date, position)`` follows the European option, discounted. Between dividends it is a martingale.
 Control = Callable[[int, Array], Array]
 
 _WORK_A_FACTOR_BASIS, _WORK_AN_ASSET = 50.0, 4.0
@@ -107,7 +107,7 @@ class EarlyExercise(Payoff):
 
     def pricer(self, context: Context) -> PathPricer:
         assert self.policy is not None, "the policy must be trained first"
-        return Stopping(self, self.policy, context, context.controlled)
+        return Stopping(self, self.policy, context, context.allows_controls)
 
     def payment_discounts(self, market: Market, times: Array) -> Array:
         """The discount factor of what exercise at each of ``times`` pays."""
@@ -185,6 +185,8 @@ class Stopping(PathPricer):
         if self._hedged and (hedge := self.policy.hedges[date - 1]) is not None:
             design = hedge.space.design(before, self.moves(date - 1, before, position), level=False)
             gains += self.discounts[date - 1] * design(hedge.coefficients)[0]
+        elif self.control is not None:  # The control is a martingale but for its jumps at the dividends.
+            gains += self.control(date - 1, before) - self.control(date, position)
         before[:] = position
         if date == self.last:
             state[self.outcomes] += alive * (self.final_values(position) - self.european(date, position) - gains)

@@ -86,6 +86,8 @@ def train(
             for part in _blocks(count):
                 design = space.design(position[..., part].copy(), moves[..., part].copy(), level=False)
                 both[..., part] -= discount * design(coefficients)
+        else:
+            both += stopping.european(date + 1, after) - stopping.european(date, position)
         if dates.rights[0, date]:
             holdings[date], noise[date] = _decide(stopping, date, position, outcomes, targets)
         after = position
