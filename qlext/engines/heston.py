@@ -29,10 +29,10 @@ class MCHestonEngine(MonteCarloEngine):
         Whether a sample is the mean of a path and its mirror image.
     requiredSamples : int, optional
     requiredTolerance : float, optional
-        The standard error to reach. If the engine chooses the steps, it also keeps the bias under half of it.
+        The standard error to reach. If the engine chooses the steps, it also keeps the estimated bias under half.
         With both, ``requiredSamples`` is the least.
     maxSamples : int, optional
-        Reaching it before the tolerance is an error.
+        Reaching it on any level before the tolerance is an error.
     seed : int
         Zero draws one at construction, so that bumped prices share their random numbers.
     scheme : Scheme, optional
