@@ -19,6 +19,8 @@ CASES = {
     "B2": ((0.09, 2.0, 0.09, 1.0, -0.3), 5, 0.05, 34.99975835),
 }
 EQUITY = (0.05, 2.0, 0.04, 0.5, -0.7)
+# kappa, theta, sigma and rho of each piece.
+PIECES, BREAKS = [(3.0, 0.02, 0.2, -0.2), (1.0, 0.12, 0.5, -0.8), (2.0, 0.05, 0.3, 0.3)], [0.2, 0.6]
 
 
 def flat(rate, days=DAYS):
@@ -41,6 +43,20 @@ def bates(jumps=(0.8, -0.12, 0.15), parameters=EQUITY, **market):
     """``jumps`` are lambda, nu and delta."""
     process = heston(parameters, **market)
     return ql.BatesProcess(process.riskFreeRate(), process.dividendYield(), process.s0(), *parameters, *jumps)
+
+
+def piecewise(pieces=PIECES, breaks=BREAKS, v0=0.04, spot=100.0, grid=None):
+    def parameter(values):
+        result = ql.PiecewiseConstantParameter(list(breaks), ql.NoConstraint())
+        for index, value in enumerate(values):
+            result.setParam(index, value)
+        return result
+
+    kappa, theta, sigma, rho = map(parameter, zip(*pieces, strict=True))
+    market = flat(0.03), flat(0.01), ql.QuoteHandle(spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot))
+    return ql.PiecewiseTimeDependentHestonModel(
+        *market, v0, theta, kappa, sigma, rho, ql.TimeGrid(grid or [*breaks, 20])
+    )
 
 
 def black_scholes(process, volatility):
@@ -96,6 +112,15 @@ def run(instrument, process, engine=qlext.MCHestonEngine, **options):
     return qlext.results(instrument)
 
 
+def bumped(price, inputs, share=1e-3):
+    """The central difference of ``price(inputs)`` by each of them, which is moved by a share of its size."""
+    bumps = {name: share * max(abs(x), 0.01) for name, x in inputs.items()}
+    return {
+        name: (price(inputs | {name: inputs[name] + h}) - price(inputs | {name: inputs[name] - h})) / (2 * h)
+        for name, h in bumps.items()
+    }
+
+
 def assert_close(estimate, expected, bias=0.0, max_error=None):
     """Within four standard errors and a stated bias.
 
@@ -116,3 +141,36 @@ def assert_agree(estimate, other, bias=0.0, max_error=None):
 def assert_mean(samples, expected, bias=0.0, max_error=None):
     """`assert_close` for the mean of independent samples."""
     assert_close(qlext.Estimate(samples.mean(), samples.std() / math.sqrt(len(samples))), expected, bias, max_error)
+
+
+def american(kind=PUT, strike=100.0, days=365, first=0, at_expiry=False):
+    return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY + first, TODAY + days, at_expiry))
+
+
+def bermudan(days, kind=PUT, strike=100.0, at_expiry=False):
+    return ql.VanillaOption(plain(kind, strike), ql.BermudanExercise([TODAY + day for day in days], at_expiry))
+
+
+def cash(*days_and_amounts):
+    return [ql.FixedDividend(amount, TODAY + days) for days, amount in days_and_amounts]
+
+
+def heston_pde(option, process, dividends=(), fineness=1):
+    """QuantLib's finite differences, extrapolated in the time step, and in the mesh, from coarse grids."""
+    model = ql.HestonModel(process)
+
+    def solved(in_time, in_space):
+        grid = (round(fineness * n) for n in (40 * in_time, 80 * in_space, 20 * in_space))
+        return npv(option, ql.FdHestonVanillaEngine(model, list(dividends), *grid))
+
+    base = solved(1, 1)
+    order = 1 if option.exercise().type() == ql.Exercise.American else 2
+    in_space = solved(1, 2) - base
+    return base + (solved(2, 1) - base) / (1 - 0.5**order) + in_space / 0.75
+
+
+def black_scholes_pde(option, process, volatility, dividends=()):
+    """Likewise with a constant volatility, which is far quicker."""
+    market = black_scholes(process, volatility)
+    coarse, fine = (npv(option, ql.FdBlackScholesVanillaEngine(market, list(dividends), n, 800, 2)) for n in (400, 800))
+    return 2 * fine - coarse

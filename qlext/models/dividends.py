@@ -1,6 +1,5 @@
 """A user's dividends, and the markets that follow from them."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,11 +38,18 @@ class Schedule:
                 raise Error(f"{name}[{index}] has no date")
             amounts = [real(f"the dividend of {date.ISO()}", each, 0.0) for each in cash_and_rate(dividend)]
             by_date[date.serialNumber()].append(amounts)
-        totals = [(day, *map(math.fsum, zip(*amounts, strict=True))) for day, amounts in sorted(by_date.items())]
+        totals = [(day, *np.sum(amounts, axis=0).tolist()) for day, amounts in sorted(by_date.items())]
         for day, _, share in totals:
             if share >= 1:
-                raise Error(f"the dividend of {ql.Date(day).ISO()} must be under the whole spot, got a rate of {share:g}")
+                raise Error(
+                    f"the dividend of {ql.Date(day).ISO()} must be under the whole spot, got a rate of {share:g}"
+                )
         return cls(tuple((day, cash, share) for day, cash, share in totals if cash or share))
+
+    @classmethod
+    def if_given(cls, given: Any, name: str = "dividends") -> "Schedule | None":
+        """The same, or None for None."""
+        return None if given is None else cls.of(given, name)
 
     @classmethod
     def each_of(cls, given: Any, assets: int) -> list["Schedule | None"]:
@@ -51,7 +57,7 @@ class Schedule:
         schedules = [] if given is None else listed("dividends", given, "schedules, one for each asset")
         if schedules and (len(schedules) != assets or any(isinstance(each, ql.Dividend) for each in schedules)):
             raise Error(f"dividends must hold a schedule for each of the {assets} assets, which may be empty")
-        found = [None if each is None else cls.of(each, f"dividends[{k}]") for k, each in enumerate(schedules)]
+        found = [cls.if_given(each, f"dividends[{k}]") for k, each in enumerate(schedules)]
         return found or [None] * assets
 
     def between(self, first: ql.Date, last: ql.Date) -> "Schedule":
@@ -65,8 +71,9 @@ class Schedule:
         """
         days, cash, shares = np.reshape(self.between(curves.today, last or ql.Date.maxDate()).payments, (-1, 3)).T
         times, where = np.unique(curves.times(ql.Date(int(day)) for day in days), return_inverse=True)
+        cash, log_kept = (np.bincount(where, each).astype(float) for each in (cash, np.log1p(-shares)))
         ex_times = np.maximum(times, _DROP_TIME)
-        return Dividends(ex_times - _DROP_TIME, ex_times, np.bincount(where, cash), np.bincount(where, np.log1p(-shares)))
+        return Dividends(ex_times - _DROP_TIME, ex_times, cash, log_kept)
 
 
 def markets_of(curves: Curves, schedules: Sequence[Schedule], dense: bool) -> list[Market]:

@@ -10,6 +10,7 @@ from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid
 from qlext.dynamics.slv.surfaces import Surface, tabulate
 from qlext.errors import Error, real
+from qlext.models.dividends import Schedule
 from qlext.models.slv import HestonSLVModel, check_horizon, mixed_parameters
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -69,3 +70,10 @@ def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:
     if not is_slv_model(given):
         raise Error(f"slvModel must be a qlext.HestonSLVModel or a ql.{', '.join(_KINDS)}; got {type(given).__name__}")
     return GivenLeverage(given)
+
+
+def schedule_under(model: Any, given: Schedule | None) -> Schedule:
+    """The dividends to simulate with. A model that is calibrated here has its own, and any given must agree."""
+    if isinstance(model, HestonSLVModel) and given and given.payments:
+        raise Error("these dividends differ from those that the SLV model is calibrated with")
+    return given or Schedule()

@@ -10,7 +10,8 @@ from qlext.arguments import listed
 from qlext.dynamics.multi_asset.correlation import checked_correlation
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics
 from qlext.errors import Error, real
-from qlext.models.given_leverage import GivenLeverage, is_slv_model, slv_model
+from qlext.models.dividends import Schedule
+from qlext.models.given_leverage import GivenLeverage, is_slv_model, schedule_under, slv_model
 from qlext.models.heston import HestonFamily
 from qlext.models.slv import HestonSLVModel
 from qlext.sampling.jit import Array
@@ -95,6 +96,18 @@ class MultiAssetModel:
     def _curves(self, reference: ql.Date | None = None) -> MultiAssetCurves:
         processes = [each.process if isinstance(each, HestonFamily) else each._heston.process for each in self._sources]
         return MultiAssetCurves(processes, reference)
+
+    def _schedules(self, dividends: Any) -> list[Schedule]:
+        """Each asset's, from what an engine or a generator was given."""
+        schedules = []
+        for index, (source, given) in enumerate(
+            zip(self._sources, Schedule.each_of(dividends, self.size()), strict=True)
+        ):
+            try:
+                schedules.append(schedule_under(source, given))
+            except Error as cause:
+                raise Error(f"assets[{index}]: {cause}") from cause
+        return schedules
 
     def _dynamics(self, horizon: float) -> MultiAssetDynamics:
         """The model as it is now, up to the time ``horizon``."""

@@ -11,7 +11,7 @@ import numpy as np
 from qlext.montecarlo.dividends import dropped
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Segment, Shocks, State
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.sampling.jit import Array
@@ -28,6 +28,13 @@ def path_generator(dynamics: Dynamics, grid: Grid, markets: Sequence[Market], ne
     stopping = grid.stopping_at(np.flatnonzero(grid.observed)[nodes])
     own = dynamics.path_generator(stopping, markets, needs._replace(spots=True, factor=False))
     return _PayingPathGenerator(own, grid, {node: [each.get(node, 0.0) for each in drops] for node in nodes})
+
+
+def pricer_of(payoff: Payoff, context: Context) -> PathPricer:
+    """A payoff's own, with controls in place of those that cash dividends take from it."""
+    pricer = payoff.pricer(context)
+    replaced = pays_cash(context.markets) and context.allows_controls and context.light_tailed
+    return _TotalReturnControls(pricer, payoff, context) if replaced else pricer
 
 
 class _PayingPathGenerator(PathGenerator):
@@ -77,7 +84,7 @@ class _PayingPathGenerator(PathGenerator):
         )
 
 
-class TotalReturnControls(PathPricer):
+class _TotalReturnControls(PathPricer):
     """Another pricer with two more controls: the spot plus the cash paid, at the last fixing and on average over all.
 
     With several assets each is the mean over them.
@@ -101,7 +108,9 @@ class TotalReturnControls(PathPricer):
             state[-1] += gains.sum(axis=0) / len(self._nodes)
 
     def _total_return(self, segment: Segment, rows: list[int]) -> Array:
-        logs = segment.log_mean[rows] + 0.5 * segment.log_variance[rows] if self._conditional else segment.log_spot[rows]
+        logs = (
+            segment.log_mean[rows] + 0.5 * segment.log_variance[rows] if self._conditional else segment.log_spot[rows]
+        )
         return np.exp(logs) + (0.0 if segment.paid is None else segment.paid[rows])
 
     def finish(self, state: Array) -> Array:

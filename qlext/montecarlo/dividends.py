@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qlext.sampling.jit import Array
 
@@ -28,7 +29,7 @@ class Dividends(NamedTuple):
     #: ``log(1 - share)``.
     log_kept: Array
 
-    def where(self, chosen: Array) -> "Dividends":
+    def where(self, chosen: NDArray[np.bool_]) -> "Dividends":
         """Some of them."""
         return Dividends(*(each[chosen] for each in self))
 
@@ -45,7 +46,7 @@ class Dividends(NamedTuple):
         return np.append(0.0, totals)[self.ex_times.searchsorted(times, "right")]
 
     def drops(self, times: Array, log_forward: Callable[[Array], Array]) -> dict[int, float]:
-        """By their index among ``times``, which must hold them, the times at which cash is paid: that over the forward."""
+        """Each amount of cash over its forward, by the index of its time among ``times``, which must hold it."""
         paying = self.where((self.cash > 0) & (self.ex_times <= times[-1]))
         nodes = times.searchsorted(paying.ex_times)
         assert np.array_equal(times[nodes], paying.ex_times), "each cash dividend needs a node"

@@ -21,8 +21,6 @@ class Grid:
     observed: NDArray[np.bool_]
     #: The indices, in order, of observed nodes at which paths end. They go on only by being started again there.
     stops: tuple[int, ...] = ()
-    #: The nodes at which such paths stop, if that is not at every observed one.
-    stops: NDArray[np.bool_] | None = None
 
     @classmethod
     def through(cls, fixings: ArrayLike) -> "Grid":
@@ -68,11 +66,14 @@ class Grid:
         return Grid(merged, np.isin(merged, self.times[self.observed]))
 
     def all_observed(self) -> "Grid":
-        """The same nodes, all of them observed. Stepwise paths stop where they did."""
-        stops = self.observed if self.stops is None else self.stops
-        return Grid(self.times, np.ones(len(self.times), bool), self.stepwise, stops)
+        """The same nodes, all of them observed."""
+        return replace(self, observed=np.ones(len(self.times), bool))
+
+    def stopping_at(self, nodes: ArrayLike) -> "Grid":
+        """The same with more stops."""
+        return replace(self, stops=tuple(np.union1d(self.stops, nodes).astype(int).tolist()))
 
     def end_from(self, start: int) -> int:
         """The node at which paths stop, if they start from the node ``start``."""
-        stops = self.observed if self.stops is None else self.stops
-        return start + 1 + int(stops[start + 1 :].argmax()) if self.stepwise else len(self.steps)
+        index = bisect_right(self.stops, start)
+        return self.stops[index] if index < len(self.stops) else len(self.steps)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from qlext.montecarlo.cash_dividends import TotalReturnControls, path_generator
+from qlext.montecarlo.cash_dividends import path_generator, pricer_of
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market, pays_cash
+from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Shocks
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.montecarlo.samplers import Sampler, Source
@@ -19,11 +19,8 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
-<<<<<<< HEAD
 _SET_UP = ("generator", "pricers", "cost", "stored")  # What a simulation works out, whatever its seed.
-=======
 _MOST_NUMBERS = 2**22  # In a block that is larger than the cache would have it.
->>>>>>> main
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,8 @@ class Estimator:
     antithetic: bool = False
     conditional: bool = True
     controlled: bool = True
+    #: Whether the spot's tail counts as light, if that is not left to the model. Bumped simulations must agree on it.
+    light_tailed: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +72,18 @@ class Simulation:
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
-        times, pricers = self.grid.times[self.grid.observed], []
-        for payoff in self.payoffs:
-            light = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
-            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, light)
-            pricer = payoff.pricer(context)
-            if pays_cash(self.markets) and context.allows_controls and context.light_tailed:
-                pricer = TotalReturnControls(pricer, payoff, context)
-            pricers.append(pricer)
-        return pricers
+        return [pricer_of(payoff, self.context(payoff)) for payoff in self.payoffs]
+
+    def context(self, payoff: Payoff) -> Context:
+        """What a payoff may know of this simulation."""
+        times = self.grid.times[self.grid.observed]
+        return Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
+
+    def light_tailed(self, payoff: Payoff) -> bool:
+        """Whether the spot makes a safe control up to a payoff's last fixing."""
+        if self.estimator.light_tailed is not None:
+            return self.estimator.light_tailed
+        return self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
         conditional = self.estimator.conditional and not payoff.spots
@@ -153,6 +155,11 @@ class Job:
     def cost(self) -> float:
         """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)
+
+    @property
+    def cost_of_a_pass(self) -> float:
+        """The work for which Python's share of a block is paid once."""
+        return self.cost
 
     @property
     def stored(self) -> int:

@@ -22,7 +22,9 @@ _BLOCK_WORK = 2**19  # Small, since a single path takes a whole block.
 class PathStore:
     """An endless, numbered stream of paths at some ``times``, which are among the observed nodes of a grid."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, markets: Sequence[Market], times: Array, sampler: Sampler, seed: int) -> None:
+    def __init__(
+        self, dynamics: Dynamics, grid: Grid, markets: Sequence[Market], times: Array, sampler: Sampler, seed: int
+    ) -> None:
         self._generator = path_generator(dynamics, grid, markets, Needs(conditional=True))
         self._source = sampler.source(seed, self._generator)
         self._forwards = np.exp([market.log_forward(times) for market in markets])

@@ -42,9 +42,6 @@ class BasketOption(Payoff):
     def discontinuous(self) -> bool:
         return self.payoff.jump != 0
 
-    def rescheduled(self, expiry: float) -> Payoff:
-        return BasketOption(self.basket, self.payoff, expiry)
-
     def pricer(self, context: Context) -> PathPricer:
         return _BasketPricer(self, context)
 

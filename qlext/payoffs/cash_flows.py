@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.payoff import Context, Label, PathPricer
 from qlext.payoffs.custom import FunctionOfFixings, FunctionPricer
 from qlext.sampling.jit import Array, Integers
@@ -28,6 +28,11 @@ class Payments(NamedTuple):
     def labels(self) -> list[Label]:
         """Those of the expected amounts."""
         return [Label(CASH_FLOWS, day) for day in self.days.tolist()]
+
+    @property
+    def first_date(self) -> float:
+        """The time of the first one after today."""
+        return float(self.times[self.times > TODAY].min(initial=np.inf))
 
     def discounts(self, market: Market) -> Array:
         """The discount factor of each amount, which is zero once it has been paid."""
@@ -52,6 +57,10 @@ class CashFlows(FunctionOfFixings):
     @property
     def labels(self) -> Sequence[Label]:
         return self.payments.labels
+
+    @property
+    def first_date(self) -> float:
+        return min(super().first_date, self.payments.first_date)
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)

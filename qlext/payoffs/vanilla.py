@@ -46,9 +46,6 @@ class Vanillas(Payoff):
     def spot_derivative(self, order: int) -> Payoff:
         return replace(self, order=order)
 
-    def rescheduled(self, expiry: float) -> Payoff:
-        return replace(self, expiry=expiry)
-
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 
@@ -66,7 +63,9 @@ class _Pricer(PathPricer):
         # By parity a call holds the spot, which is worth its forward less the cash dividends that it has paid.
         self._spots = None
         if parity and pays_cash(context.markets):
-            self._spots = scale * np.exp(log_forward) * np.array([[each.units * each.unbounded] for each in terms.payoffs])
+            self._spots = (
+                scale * np.exp(log_forward) * np.array([[each.units * each.unbounded] for each in terms.payoffs])
+            )
         self._node = context.nodes(terms.fixings)
         self._outputs = terms.width + context.spot_controls
         self.cost_by_path = 1.0 + 0.7 * terms.width

@@ -33,7 +33,7 @@ def original_of(proxy: Any) -> Any:
 
 
 def _address(instrument: Any) -> int | None:
-    """Where the C++ instrument is. The vector casts it to ``Instrument``, so it is the same for proxies of any class."""
+    """Where the C++ instrument is. The vector casts it to ``Instrument``, which is the same for any proxy."""
     return pointer_of(ql.InstrumentVector(1, instrument).pop())
 
 

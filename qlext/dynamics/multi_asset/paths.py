@@ -66,7 +66,6 @@ class CorrelatedPathGenerator(PathGenerator):
         node = 0 if start is None else start.node
         first = int(self._nodes[node])
         steps = self.grid.end_from(first)
-        end = self.grid.end(first)
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
@@ -95,8 +94,8 @@ class CorrelatedPathGenerator(PathGenerator):
         """An asset's rows at the observed nodes, in runs of a fixed length, so that all the assets keep in step."""
         record = np.empty((_COVARIANCE + 1, min(len(self._nodes), SEGMENT_NODES + 1), size))
         covariance, done = np.zeros(size), int(self._nodes[node]) - 1
-        length = 2 if self.grid.stepwise else SEGMENT_NODES + 1
-        wanted = self._nodes[node : node + length]
+        nodes, length = self._nodes[self._nodes <= self.grid.end_from(done + 1)], SEGMENT_NODES + 1
+        wanted = nodes[node : node + length]
         for (segment,) in own:
             rows = segment.variance, segment.integrated_variance, segment.quadratic_variation, segment.log_spot
             while done < segment.span.stop - 1 and len(wanted) > 1:

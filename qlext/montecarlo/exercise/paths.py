@@ -1,7 +1,7 @@
 """The paths on which a policy is trained and bounded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 

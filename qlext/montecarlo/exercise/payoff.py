@@ -27,7 +27,7 @@ from qlext.montecarlo.exercise.regression import (
     Basis,
     Fit,
 )
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
@@ -104,6 +104,15 @@ class EarlyExercise(Payoff):
     @property
     def reads_whole_curves(self) -> bool:
         return self.exercise.american
+
+    @property
+    def rough(self) -> bool:
+        return True
+
+    @property
+    def first_date(self) -> float:
+        """The dates that stand for an American right are not among its terms."""
+        return float(self.exercise.times[self.exercise.times > TODAY].min(initial=np.inf))
 
     def pricer(self, context: Context) -> PathPricer:
         assert self.policy is not None, "the policy must be trained first"
