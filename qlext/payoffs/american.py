@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.payoff import Control, EarlyExercise
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
@@ -18,7 +19,11 @@ from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
 
 # Of the control, for each standard deviation in half its window. More would remove no noise that a hedge leaves.
-_TERMS_A_DEVIATION, _MOST_TERMS = 5.5, 96
+_TERMS_A_DEVIATION, _MOST_TERMS = 4.5, 128
+# A path that leaves the window is an outlier in every regression. So the window is wider than a control's usual one,
+# and lies up to this share of its half towards the heavier tail, by how fast the variance moves with the log spot.
+_WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
+_FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -58,9 +63,7 @@ class EarlyVanilla(EarlyExercise):
         if (law := context.dynamics.affine_law(times)) is None:
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
-        window = Window.around(log_forwards[-1], law, times)
-        terms = _TERMS_A_DEVIATION * window.half_width / context.dynamics.deviation(times[-1])
-        window = window._replace(terms=min(16 * math.ceil(terms / 16), _MOST_TERMS))
+        window = _window(context.dynamics, law, times, log_forwards[-1])
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
         # Between two dividends it follows the option whose strike is higher by the cash to come.
@@ -75,3 +78,11 @@ class EarlyVanilla(EarlyExercise):
             return discount * scales[date] * valuation(np.full(len(log_spots), date), log_spots, variances)
 
         return control
+
+
+def _window(dynamics: Dynamics, law: AffineLaw, times: Array, log_forward: float) -> Window:
+    deviation = dynamics.deviation(times[-1])
+    half_width = max(_WIDENING * Window.around(log_forward, law, times).half_width, _FEWEST_DEVIATIONS * deviation)
+    lean = _LEAN * float(np.clip(dynamics.variance_slopes(times).mean() / _STEEP_SLOPE, -1.0, 1.0))
+    terms = min(16 * math.ceil(_TERMS_A_DEVIATION * half_width / deviation / 16), _MOST_TERMS)
+    return Window(log_forward + lean * half_width, half_width, terms)
