@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext.montecarlo.dynamics import Parameter
+from qlext.montecarlo.market import pays_cash
 from qlext.montecarlo.paths import Shocks
 from qlext.montecarlo.payoff import PathPricer
 from qlext.montecarlo.run import Run, Workers
@@ -112,6 +113,8 @@ def _same_paths(a: Simulation, b: Simulation) -> bool:
     needs = {(payoff.spots, payoff.monitors, payoff.uses_factor) for payoff in (*a.payoffs, *b.payoffs)}
     if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and len(needs) == 1):
         return a is b
+    if pays_cash(a.markets):  # The same cash is another share of another spot.
+        return all(m is n for m, n in zip(a.markets, b.markets, strict=True))
     pairs = zip(a.markets, b.markets, strict=True)
     return all(m.log_discounts is n.log_discounts and m.log_dividends is n.log_dividends for m, n in pairs)
 

@@ -72,7 +72,8 @@ def _store(
     """Write a segment from ``node`` on, less its first ``skipped`` paths, from ``column`` on. Tell if it is finite."""
     count, faults = min(log_spot.shape[1] - skipped, out.shape[2] - column), 0
     for k in range(min(node, 1), len(log_spot)):
-        if (place := places[node + k]) < 0:
+        place = places[node + k]
+        if place < 0:
             continue
         source, target, forward = log_spot[k, skipped:], out[0, place, column:], forwards[place]
         for i in range(count):
