@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qlext_adapters.errors import AccuracyWarning, Error
+from qlext_adapters.errors import AccuracyWarning, Error, UntestedVersionWarning
 
-__all__ = ["AccuracyWarning", "Error", "choice", "count", "flag", "positive", "real"]
+__all__ = ["AccuracyWarning", "Error", "UntestedVersionWarning", "choice", "count", "flag", "positive", "real"]
 
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

@@ -14,3 +14,7 @@ class AccuracyWarning(UserWarning):
     """A result was given, but there is a stated reason to doubt it or its error estimate."""
 
     __module__ = "qlext"
+
+
+class UntestedVersionWarning(UserWarning):
+    """A library whose internals qlext leans on is of a release that qlext has not been tested with."""

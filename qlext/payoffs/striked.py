@@ -87,7 +87,8 @@ def _black(terms: Array, order: int, means: Array, variances: Array, out: Array)
             sign, strike, units, cash, known = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
             log_strike, jump, row = math.log(strike), units * strike + cash, out[k, column:]
             for i in range(TILE):
-                bell[i] = exp(-0.5 * ((mean[i] - log_strike) * inverse[i]) ** 2)
+                d2 = (mean[i] - log_strike) * inverse[i]
+                bell[i] = exp(-0.5 * (d2 * d2))
             if order == 0:
                 for i in range(TILE):
                     d2 = sign * (mean[i] - log_strike) * inverse[i]

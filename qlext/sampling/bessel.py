@@ -9,13 +9,15 @@ import math
 
 import numpy as np
 
-from qlext.sampling.jit import TILE, Array, kernel, lanes
+from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
 from qlext.sampling.maths import inverse_normal
 
-_RECURRENCE = 12
-_DEBYE_RADIUS = 100.0
-_NORMAL_RADIUS = 1e4
-_NEGLIGIBLE = 1e-16
+_RECURRENCE = 12  # The order is raised by this, so that Debye's expansion holds even at a small z.
+_DEBYE_RADIUS = 100.0  # Past this hypot(z, nu), the transform is Debye's expansion in place of a long series.
+_CORRECTED_RADIUS = 10.0  # Within it, where the transform is negligible, that expansion's second term would blow up.
+_NORMAL_VARIANCE = 2500.0  # Past it, the law is so nearly normal that a correction for its skew is enough.
+_NEGLIGIBLE = 1e-16  # A term this small against the largest leaves the sum as it is.
+_SERIES_DEVIATIONS, _SERIES_MARGIN = 7.0, 6  # The series runs so many deviations past its mode, and then so many terms.
 
 
 @kernel
@@ -34,7 +36,7 @@ def bessel_moments(a: float, z: Array, mean: Array, variance: Array) -> None:
             variance[i] = mean[i] * (1.0 - variance[i] * inverse)
 
 
-@kernel
+@lanewise
 def _terms(a: float, z: float) -> tuple[float, float, float, float]:
     """The first and last ``k`` that matter, the term at the first, and the sum of the terms."""
     y = 0.25 * z * z
@@ -54,11 +56,11 @@ def _terms(a: float, z: float) -> tuple[float, float, float, float]:
 
 @kernel
 def bessel_quantiles(a: float, z: Array, level: Array, out: Array) -> None:
-    """Quantiles for a tile, by summation; past a variance of 2,500, by Cornish and Fisher's expansion."""
+    """Quantiles for a tile, by summation; for a large variance, by Cornish and Fisher's expansion."""
     mean, variance = lanes(), lanes()
     bessel_moments(a, z, mean, variance)
     for i in range(TILE):
-        if variance[i] > 0.25 * _NORMAL_RADIUS:
+        if variance[i] > _NORMAL_VARIANCE:
             w = inverse_normal(level[i])
             skew = 1.0 - 0.5 * z[i] * z[i] / (z[i] * z[i] + (a - 1.0) ** 2)  # Third cumulant over variance.
             out[i] = np.floor(mean[i] + math.sqrt(variance[i] - 1 / 12) * w + skew * (w * w - 1.0) / 6.0 + 0.5)
@@ -77,7 +79,7 @@ def _debye(nu: float, square: complex) -> complex:
     """The log of the sum of the terms at ``z**2 = square``, up to a constant."""
     radius = cmath.sqrt(square + nu * nu)
     result = radius - nu * cmath.log(nu + radius) - 0.5 * cmath.log(radius)
-    if abs(radius) > 0.1 * _DEBYE_RADIUS:
+    if abs(radius) > _CORRECTED_RADIUS:
         result += (3.0 - 5.0 * nu * nu / (radius * radius)) / (24.0 * radius)
     return result
 
@@ -96,5 +98,5 @@ def bessel_transform(a: float, z: float, exponent: complex) -> complex:
     factor = cmath.exp(exponent)
     if z * z + (a - 1.0) ** 2 > _DEBYE_RADIUS**2:
         return _debye(a - 1.0, z * z * factor) - _debye(a - 1.0, z * z + 0j)
-    count = int(0.5 * z + 3.5 * math.sqrt(z)) + 6
+    count = int(0.5 * (z + _SERIES_DEVIATIONS * math.sqrt(z))) + _SERIES_MARGIN
     return cmath.log(_series(a, 0.25 * z * z * factor, count) / _series(a, 0.25 * z * z + 0j, count).real)

@@ -24,9 +24,11 @@ from qlext.sampling.packing import scatter, whole_vectors
 from qlext.sampling.philox import philox, philox_twice
 
 _HALF, _QUARTER = TILE // 2, TILE // 4
+# Taylor series, which have every digit within an eighth of a turn.
 _SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
 _COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
 _SPARE_SLOTS = 2**16  # Slots are below this; their multiples of it address the spare draws.
+_BELOW_ONE = 1.0 - 2.0**-53
 
 NO_TABLE: Array = np.empty((0, 0, 0))
 
@@ -107,7 +109,7 @@ def to_normals(values: Array, size: int) -> None:
 def to_uniforms(values: Array) -> None:
     """Turn a tile of normals into uniforms, in place."""
     for i in range(TILE):
-        values[i] = smaller(normal_cdf(values[i]), 1.0 - 2.0**-53)
+        values[i] = smaller(normal_cdf(values[i]), _BELOW_ONE)
 
 
 @kernel

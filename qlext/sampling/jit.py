@@ -7,88 +7,131 @@ loops run across the tile and select rather than branch, so that LLVM turns them
 import hashlib
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted, typeof_impl
 from numpy.typing import NDArray
+
+from qlext.sampling import compiler, lowering
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+#: A dozen arrays of a tile fit in an L1 cache of 32 kB.
 TILE = 256
+_CACHE_LINE = 64
 
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},  # Fused multiply-add only: NaN and infinity keep their meaning.
+    "forceinline": False,  # Or a kernel would inherit the choice from whichever caller first compiled it.
     "no_cfunc_wrapper": True,
     "_nrt": False,  # Kernels never allocate, so they need no reference counts.
 }
 
 
+class Kernel:
+    """A function that is compiled when it is first needed, once for Python to call and once for other kernels."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        update_wrapper(self, function)
+        self._function = function
+        _digest(inspect.getfile(function))
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.entry(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @cached_property
+    def entry(self) -> Any:
+        """What Python calls. It is cached on disk until anything that its code comes from changes."""
+        made = compiler.dispatcher(self._function, _stamp(self._function), **_OPTIONS)
+        return vars(self).setdefault("entry", made)  # Of two threads that race here, both use the first one's.
+
+    @cached_property
+    def callee(self) -> Any:
+        """What other kernels call."""
+        return _callee(self._function)
+
+
+@typeof_impl.register(Kernel)
+def _type_of_kernel(value: Kernel, context: Any) -> Any:
+    return numba.typeof(value.callee)
+
+
+def _callee(function: Callable[..., Any], **options: Any) -> Any:
+    _digest(inspect.getfile(function))
+    return compiler.dispatcher(function, no_cpython_wrapper=True, **(_OPTIONS | options))
+
+
+def _reached(function: Any, found: dict[Any, None]) -> dict[Any, None]:
+    """Add to ``found`` a function, and all the compiled ones that it calls, however indirectly."""
+    found[function] = None
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if (isinstance(value, Kernel) or is_jitted(value)) and value.__wrapped__ not in found:
+            _reached(value.__wrapped__, found)
+    return found
+
+
+def _stamp(function: Callable[..., Any]) -> list[str]:
+    """All that a kernel's machine code comes from: files, and the numbers that they import."""
+    reached = _reached(function, {})
+    digests = {*_COMPILER_DIGESTS, *(_digest(inspect.getfile(each)) for each in reached)}
+    named = [(name, each.__globals__.get(name)) for each in reached for name in each.__code__.co_names]
+    return sorted({*digests, *(repr(pair) for pair in named if isinstance(pair[1], int | float))})
+
+
 @cache
 def _digest(path: str) -> str:
+    """That of a file as it was imported: it is first asked for then, in case the file changes afterwards."""
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # There is no writable folder for the cache: compile in every process.
-        compiled = numba.njit(**_OPTIONS, **options)(function)
-
-    # Numba would compile a kernel, and all that it calls, again for each constant that a caller passes.
-    if resolve := getattr(compiled, "get_call_template", None):
-        compiled.get_call_template = lambda args, keywords: resolve(tuple(map(numba.types.unliteral, args)), keywords)
-
-    # Numba renews a cached kernel when its own file changes, but not when a kernel that it calls does.
-    # Stamp it with all their files, or an upgrade could leave old machine code running.
-    compiled.sources = {__file__, inspect.getfile(function)}
-    for name in function.__code__.co_names:
-        callee = function.__globals__.get(name)
-        if isinstance(callee, type(compiled)):
-            compiled.sources |= getattr(callee, "sources", set())
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None:
-        index._source_stamp = sorted(map(_digest, compiled.sources))
-    return compiled
+_COMPILER_DIGESTS = [_digest(path) for path in (__file__, compiler.__file__, lowering.__file__)]
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that loops over paths. It releases the GIL and is cached on disk."""
-    return _compile(function)
+    return cast(_Function, Kernel(function))
 
 
 def lanewise(function: _Function) -> _Function:
-    """Compile a function of one path, to be inlined into the loops that call it. Python must not call it."""
-    return _compile(function, forceinline=True, no_cpython_wrapper=True)
+    """Compile a formula for one path, or a few loops over a tile, into each caller. Python must not call it."""
+    return _callee(function, forceinline=True)
 
 
 def template(function: _Function) -> _Function:
-    """Paste a function into each caller. For glue: each compiled layer optimises all that is under it again."""
-    return _compile(function, inline="always")
+    """Paste a function into each caller, so that it can take a kernel as an argument. Python must not call it."""
+    return _callee(function, inline="always")
+
+
+def interpreted(function: Any) -> Callable[..., Any]:
+    """A kernel as the plain Python that it is written in, for work that is too small to be worth compiling."""
+    return function.__wrapped__
 
 
 def _stack_array(dtype: Any) -> Any:
     array_type = types.Array(dtype, 1, "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        element = context.get_data_type(dtype)
         with builder.goto_entry_block():
-            data = builder.alloca(element, size=TILE)
-            data.align = 64
-        size = context.get_abi_sizeof(element)
-        array = context.make_array(array_type)(context, builder)
-        shape, strides = ([cgutils.intp_t(n)] for n in (TILE, size))
-        context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
-        return array._getvalue()
+            data = builder.alloca(context.get_data_type(dtype), size=TILE)
+            data.align = _CACHE_LINE
+        count, size = cgutils.intp_t(TILE), cgutils.intp_t(dtype.bitwidth // 8)
+        shape, strides = (ir.Constant.literal_array([each]) for each in (count, size))
+        fields = {"data": data, "nitems": count, "itemsize": size, "shape": shape, "strides": strides}
+        return lowering.structure(context, builder, array_type, **fields)
 
     return array_type(), generate
 
@@ -121,6 +164,11 @@ def _from_bits(typing_context: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def _signed(typing_context: Any, index: Any) -> Any:
+    return _bit_cast(types.uint64, types.int64)
+
+
+@intrinsic
 def _select(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(*arguments)
@@ -149,6 +197,8 @@ index_lanes: Callable[[], NDArray[np.uint64]] = _index_lanes
 #: The bits of a float, and the float with given bits.
 to_bits: Callable[[float], np.uint64] = _to_bits
 from_bits: Callable[[np.uint64], float] = _from_bits
+#: An unsigned index as an ordinary integer. Numba makes a float of the sum of one of each.
+signed: Callable[[np.uint64], int] = _signed
 #: ``yes if condition else no`` without a branch.
 select: Callable[[bool, float, float], float] = _select
 #: ``sum(c * x**k for k, c in enumerate(coefficients))``.

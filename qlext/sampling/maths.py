@@ -9,13 +9,17 @@ import numpy as np
 
 from qlext.sampling.jit import from_bits, lanewise, polynomial, select, to_bits
 
+# Two parts of log(2), the first so short that its multiples are exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds to an integer, which is left in the low bits.
 _MANTISSA_BITS = np.uint64(52)
 _MANTISSA = np.uint64(2**52 - 1)
 _ONE, _ROOT_HALF, _TWO_52 = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+# Taylor series, of as many terms as give every digit on the reduced ranges.
 _EXP = tuple(1 / math.factorial(k) for k in range(2, 14))
 _ATANH = tuple(2 / k for k in range(3, 21, 2))
+_LEAST_EXPONENT, _GREATEST_EXPONENT = -708.0, 709.0  # Between these, the exponential is a normal float.
+_LAST_MILLS = 40.0  # Past this the normal tail is zero as a float, and the polynomials could overflow.
 
 #: The smallest number that ``log`` tells from zero.
 TINY = 2.3e-308
@@ -28,6 +32,7 @@ _MILLS_BOTTOM = (1.0, 2.233634546053825, 2.2990651555066504, 1.4359326285205445,
     0.17665747861049286, 0.036496430985252584, 0.005163741800069708, 0.00045967592761853287,
     2.0025787954498272e-05)
 # Wichura (1988), "Algorithm AS 241: the percentage points of the normal distribution", Applied Statistics 37.
+_CONST1, _CONST2, _SPLIT2 = 0.180625, 1.6, 5.0
 _CENTRE_TOP = (3.3871328727963665, 133.14166789178438, 1971.5909503065513, 13731.69376550946,
     45921.95393154987, 67265.7709270087, 33430.57558358813, 2509.0809287301227)
 _CENTRE_BOTTOM = (1.0, 42.31333070160091, 687.1870074920579, 5394.196021424751, 21213.794301586597,
@@ -63,7 +68,7 @@ def exp(x: float) -> float:
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     scale = from_bits((to_bits(rounded) << _MANTISSA_BITS) + _ONE)
     result = (1.0 + (r + r * r * polynomial(r, _EXP))) * scale
-    return select(x < -708.0, 0.0, select(x > 709.0, math.inf, result))
+    return select(x < _LEAST_EXPONENT, 0.0, select(x > _GREATEST_EXPONENT, math.inf, result))
 
 
 @lanewise
@@ -80,7 +85,7 @@ def log(x: float) -> float:
 @lanewise
 def mills(x: float) -> float:
     """``Phi(-|x|) exp(x**2 / 2)``, for ``|x|`` up to 38, past which the tail underflows."""
-    y = smaller(abs(x), 40.0)
+    y = smaller(abs(x), _LAST_MILLS)
     return polynomial(y, _MILLS_TOP) / polynomial(y, _MILLS_BOTTOM)
 
 
@@ -94,14 +99,14 @@ def normal_cdf(x: float) -> float:
 @lanewise
 def is_central(u: float) -> bool:
     """Whether `central_inverse_normal` holds at ``u``, as it does 85% of the time."""
-    return 0.180625 - (u - 0.5) * (u - 0.5) >= 0.0
+    return _CONST1 - (u - 0.5) * (u - 0.5) >= 0.0
 
 
 @lanewise
 def central_inverse_normal(u: float) -> float:
     """The standard normal quantile, at a fifth of the cost, where `is_central`."""
     q = u - 0.5
-    c = 0.180625 - q * q
+    c = _CONST1 - q * q
     return q * polynomial(c, _CENTRE_TOP) / polynomial(c, _CENTRE_BOTTOM)
 
 
@@ -109,8 +114,8 @@ def central_inverse_normal(u: float) -> float:
 def tail_inverse_normal(u: float) -> float:
     """The standard normal quantile where not `is_central`."""
     r = math.sqrt(-log(smaller(u, 1.0 - u)))
-    top = select(r > 5.0, polynomial(r - 5.0, _FAR_TAIL_TOP), polynomial(r - 1.6, _TAIL_TOP))
-    bottom = select(r > 5.0, polynomial(r - 5.0, _FAR_TAIL_BOTTOM), polynomial(r - 1.6, _TAIL_BOTTOM))
+    top = select(r > _SPLIT2, polynomial(r - _SPLIT2, _FAR_TAIL_TOP), polynomial(r - _CONST2, _TAIL_TOP))
+    bottom = select(r > _SPLIT2, polynomial(r - _SPLIT2, _FAR_TAIL_BOTTOM), polynomial(r - _CONST2, _TAIL_BOTTOM))
     return math.copysign(top / bottom, u - 0.5)
 
 

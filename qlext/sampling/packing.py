@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qlext.sampling.jit import TILE, Array, kernel, lanewise, to_bits
+from qlext.sampling.jit import TILE, Array, kernel, lanewise, signed, to_bits
 
 Lanes = NDArray[np.uint64]
+
+_VECTOR = 8  # The floats in the widest vector register.
 
 
 @kernel
@@ -15,7 +17,7 @@ def pack(marks: Array, lane: Lanes) -> int:
     for i in range(TILE):
         lane[count] = i
         count += to_bits(marks[i]) >> np.uint64(63)
-    found = int(np.int64(count))
+    found = signed(count)
     for j in range(found, whole_vectors(found)):
         lane[j] = 0
     return found
@@ -24,7 +26,7 @@ def pack(marks: Array, lane: Lanes) -> int:
 @lanewise
 def whole_vectors(count: int) -> int:
     """``count`` rounded up, so that a loop over it leaves no slow remainder. `pack` pads its list that far."""
-    return (count + 7) & -8
+    return (count + _VECTOR - 1) & -_VECTOR
 
 
 @lanewise

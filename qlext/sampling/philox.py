@@ -15,6 +15,7 @@ from qlext.sampling.jit import lanewise
 
 _WORD = np.uint64(0xFFFFFFFF)
 _SHIFT = np.uint64(32)
+_ROUNDS = 10  # The paper finds that seven pass its statistical tests, and recommends ten.
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 
@@ -59,7 +60,7 @@ def _round(c: Words, key: int, index: int) -> Words:
 def philox(key: int, path: int, step: int, slot: int) -> tuple[np.uint64, np.uint64]:
     """128 random bits. The counter is ``path`` (64 bits), ``step`` and ``slot`` (32 bits each)."""
     c = _counter(path, step, slot)
-    for index in range(10):
+    for index in range(_ROUNDS):
         c = _round(c, key, index)
     return c[0] | (c[1] << _SHIFT), c[2] | (c[3] << _SHIFT)
 
@@ -68,6 +69,6 @@ def philox(key: int, path: int, step: int, slot: int) -> tuple[np.uint64, np.uin
 def philox_twice(key: int, path: int, other: int, step: int, slot: int) -> Words:
     """`philox` for two paths. Their rounds alternate, so that one's multiplications hide the other's latency."""
     c, d = _counter(path, step, slot), _counter(other, step, slot)
-    for index in range(10):
+    for index in range(_ROUNDS):
         c, d = _round(c, key, index), _round(d, key, index)
     return c[0] | (c[1] << _SHIFT), c[2] | (c[3] << _SHIFT), d[0] | (d[1] << _SHIFT), d[2] | (d[3] << _SHIFT)

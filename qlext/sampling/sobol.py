@@ -4,6 +4,9 @@ Path ``p`` is point ``p // REPLICATES`` of scrambling ``p % REPLICATES``. The sc
 spread of their means is a valid error estimate, and a run can be extended at any time.
 
 The scrambling is Owen's, by the hash of Burley (2020), "Practical hash-based Owen scrambling", JCGT 9.
+
+The direction numbers are Joe and Kuo's, in a table beside this file. SciPy has the same, but shows them only through
+the points of ``scipy.stats.qmc``, whose import would make every start half as long again.
 """
 
 from dataclasses import dataclass
@@ -18,10 +21,13 @@ from qlext.sampling.jit import TILE, Array, Integers, index_lanes, kernel, lanew
 from qlext.sampling.maths import short_unit_interval
 from qlext.sampling.philox import philox
 
+#: With so many scramblings, the error estimate is itself good to about an eighth.
 REPLICATES = 32
+#: The later splits of a bridge carry too little of its variance to gain from more.
 DIMENSIONS = 256
 MAX_POINTS = REPLICATES * 2**32
 _BITS = 32
+_TILE_BITS = (TILE // REPLICATES).bit_length() - 1  # Those of a point's index that vary within a tile.
 
 Words = NDArray[np.uint32]
 
@@ -69,7 +75,7 @@ def sobol_uniforms(direction: Words, key: int, dimension: int, path: int, out: A
             base = np.uint32(base ^ direction[bit])
     for offset in range(TILE // REPLICATES):
         point = base
-        for bit in range(3):
+        for bit in range(_TILE_BITS):
             if offset >> bit & 1:
                 point = np.uint32(point ^ direction[bit])
         row = out[offset * REPLICATES :]

@@ -8,25 +8,29 @@ import math
 import numpy as np
 
 from qlext.sampling.draws import Draws, normals, spare_pair, spare_uniforms, to_normals, uniforms
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, template
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, signed
 from qlext.sampling.maths import TINY, exp, larger, log, smaller
 from qlext.sampling.packing import gather, pack, whole_vectors
 
 #: How many slots ``gammas`` takes. The others take one.
 GAMMA_SLOTS = 2
 
-_SMALL_RATE = 8.0
-_SMALL_COUNT = 12.0
+_SMALL_RATE = 8.0  # Up to this rate, counting from zero is quicker than the expansion.
+_SMALL_COUNT = 12.0  # The expansion's error bound does not hold for the smallest quantiles, so those are counted.
+_LONGEST_COUNT = 128  # At a small rate, the probability of more is far below that of the least likely uniform.
+_UNRESOLVED = 1e-18  # A probability that a uniform of 52 bits cannot tell from zero.
+_ROUNDING = 1e-17  # A term this small against its sum leaves the sum as it is.
+_LARGEST_ROOTED = 1e150  # Its square does not overflow.
 _EXACT_EXPANSION_RATE = 1e7  # Past it, the expansion misses the quantile, by one, less than once in 1e8.
 
 
-@template
+@kernel
 def _count_from_zero(rate: Array, level: Array, out: Array) -> None:
     """Add to ``out`` the Poisson quantiles of ``level``, which is used up. A level of zero adds nothing."""
     term = lanes()
     for i in range(TILE):
         term[i] = exp(-rate[i])
-    for start in range(0, 128, 4):
+    for start in range(0, _LONGEST_COUNT, 4):  # Four terms at a time, between looks at who is unfinished.
         r1, r2, r3, r4 = 1.0 / (start + 1), 1.0 / (start + 2), 1.0 / (start + 3), 1.0 / (start + 4)
         unfinished = 0
         for i in range(TILE):
@@ -42,7 +46,7 @@ def _count_from_zero(rate: Array, level: Array, out: Array) -> None:
                 select(l2 > 0.0, 1.0, 0.0) + select(l3 > 0.0, 1.0, 0.0)
             )
             # Rounding can leave a level that the terms never use up, so stop when they no longer count.
-            alive = (l3 > 0.0) & ((t3 > 1e-18) | (start < rate[i]))
+            alive = (l3 > 0.0) & ((t3 > _UNRESOLVED) | (start < rate[i]))
             level[i] = select(alive, l3, 0.0)
             term[i] = select(alive, t3 * (rate[i] * r4), 0.0)
             unfinished += alive
@@ -57,13 +61,13 @@ def _poisson_quantile(rate: float, level: float, guess: float) -> float:
     mass = math.exp(k * math.log(rate) - rate - math.lgamma(k + 1.0))
     term, total, j = mass, 0.0, k
     if k < rate:
-        while term > 1e-17 * total and j >= 0.0:
+        while term > _ROUNDING * total and j >= 0.0:
             total += term
             term *= j / rate
             j -= 1.0
         excess = total - level
     else:
-        while term > 1e-17 * total:
+        while term > _ROUNDING * total:
             j += 1.0
             term *= rate / j
             total += term
@@ -79,14 +83,15 @@ def _poisson_quantile(rate: float, level: float, guess: float) -> float:
     return k
 
 
-@template
+@kernel
 def _expand(rates: Array, levels: Array, marks: Array, out: Array) -> None:
     """The quantiles for the marked paths, whose levels become zero; but one that comes out small is left to counting.
 
     It uses the expansion and error bound of Giles (2016), "Algorithm 955: approximation of the inverse Poisson
     cumulative distribution function", ACM TOMS 42.
     """
-    lane, rate, level, z, doubt = index_lanes(), lanes(), lanes(), lanes(), lanes()
+    lane, rate, level, z = index_lanes(), lanes(), lanes(), lanes()
+    guess, doubt = lanes(), lanes()
     count = pack(marks, lane)
     gather(rates, lane, count, rate)
     gather(levels, lane, count, level)
@@ -99,11 +104,12 @@ def _expand(rates: Array, levels: Array, marks: Array, out: Array) -> None:
         x = rate[j] + rate[j] * inverse_root * w + (1 / 3 + w2 * (1 / 6))
         x -= w * (1 / 36 + w2 * (1 / 72)) * inverse_root
         bound = (1 / 40 + w2 * (1 / 80 + w2 * (1 / 160))) * inverse_root * inverse_root
+        # The second test leaves the far tails, where the expansion converges slowly, to exact summation.
         unsure = (np.floor(x - bound) != np.floor(x + bound)) | (w2 > 9.0 + 0.25 * rate[j])
-        z[j], doubt[j] = np.floor(x), select(unsure & (rate[j] < _EXACT_EXPANSION_RATE), 1.0, 0.0)
+        guess[j], doubt[j] = np.floor(x), select(unsure & (rate[j] < _EXACT_EXPANSION_RATE), 1.0, 0.0)
     for j in range(count):
-        if not z[j] < _SMALL_COUNT:
-            out[lane[j]] = _poisson_quantile(rate[j], level[j], z[j]) if doubt[j] > 0.0 else z[j]
+        if not guess[j] < _SMALL_COUNT:
+            out[lane[j]] = _poisson_quantile(rate[j], level[j], guess[j]) if doubt[j] > 0.0 else guess[j]
             levels[lane[j]] = 0.0
 
 
@@ -128,10 +134,11 @@ def poissons(draws: Draws, slot: int, rate: Array, out: Array) -> None:
 
 @lanewise
 def _gamma_offset(shape: float) -> float:
+    """Marsaglia and Tsang's ``d``, for the shape itself or, if that is below one, for one more."""
     return select(shape < 1.0, shape + 2 / 3, shape - 1 / 3)
 
 
-@template
+@kernel
 def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out: Array) -> None:
     """Finish the paths marked by a negative ``out``, packed side by side so that this too vectorises."""
     lane, d, value = index_lanes(), lanes(), lanes()
@@ -145,7 +152,7 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
             lane[j], d[j], z[j], u[j] = 0, 1.0, 0.0, 0.5
         if attempt > 0:
             for j in range(padded):
-                z[j], u[j] = spare_pair(draws, slot, attempt, int(np.int64(lane[j])))
+                z[j], u[j] = spare_pair(draws, slot, attempt, signed(lane[j]))
             to_normals(z, padded)
         for j in range(padded):
             base = 1.0 + z[j] / math.sqrt(9.0 * d[j])
@@ -161,20 +168,21 @@ def _retry_gammas(draws: Draws, slot: int, shape: Array, z: Array, u: Array, out
         attempt += 1
 
 
-@template
+@kernel
 def _lower_shapes(draws: Draws, slot: int, shape: Array, out: Array) -> None:
     """Where the shape is below one, ``out`` has a variate of one more. A power of a uniform takes that one away."""
-    lane, u, factor, packed_shape = index_lanes(), lanes(), lanes(), lanes()
+    lane, marks, u, packed_u = index_lanes(), lanes(), lanes(), lanes()
+    packed_shape, log_factor, factor = lanes(), lanes(), lanes()
     for i in range(TILE):
-        u[i] = shape[i] - 1.0
-    count = pack(u, lane)
+        marks[i] = shape[i] - 1.0
+    count = pack(marks, lane)
     uniforms(draws, slot, u)
-    gather(u, lane, count, factor)
+    gather(u, lane, count, packed_u)
     gather(shape, lane, count, packed_shape)
     for j in range(whole_vectors(count)):
-        factor[j] = log(factor[j]) / packed_shape[j]
+        log_factor[j] = log(packed_u[j]) / packed_shape[j]
     for j in range(whole_vectors(count)):
-        factor[j] = exp(factor[j])
+        factor[j] = exp(log_factor[j])
     for j in range(count):
         out[lane[j]] *= factor[j]
 
@@ -204,7 +212,7 @@ def gammas(draws: Draws, slot: int, shape: Array, out: Array) -> None:
         _lower_shapes(draws, slot + 1, shape, out)
 
 
-@template
+@kernel
 def matched_gammas(draws: Draws, slot: int, mean: Array, variance: Array, out: Array) -> None:
     """Gamma variates with the given means and variances. Takes ``GAMMA_SLOTS`` slots."""
     shape = lanes()
@@ -219,14 +227,15 @@ def matched_gammas(draws: Draws, slot: int, mean: Array, variance: Array, out: A
 def inverse_gaussians(draws: Draws, slot: int, mean: Array, variance: Array, out: Array) -> None:
     """Inverse Gaussian variates with the given means and variances.
 
-    Michael, Schucany and Haas (1976), The American Statistician 30. The sign of the normal takes part in the choice
-    of root, which makes the variate nearly monotone in it, as low-discrepancy and antithetic sampling need.
+    Michael, Schucany and Haas (1976), "Generating random variates using transformations with multiple roots", The
+    American Statistician 30. The sign of the normal takes part in the choice of root, which makes the variate nearly
+    monotone in it, as low-discrepancy and antithetic sampling need.
     """
     z, u = lanes(), lanes()
     normals(draws, slot, z)
     spare_uniforms(draws, slot, u)
     for i in range(TILE):
-        half = smaller(0.5 * z[i] * z[i] * variance[i] / larger(mean[i] * mean[i], TINY), 1e150)
+        half = smaller(0.5 * z[i] * z[i] * variance[i] / larger(mean[i] * mean[i], TINY), _LARGEST_ROOTED)
         ratio = 1.0 + half + math.sqrt(half * (half + 2.0))
         upper = (z[i] > 0.0) & (u[i] * (1.0 + ratio) < 2.0)
         out[i] = select(upper, mean[i] * ratio, mean[i] / ratio)

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time, mean_variance
 from qlext.montecarlo.dynamics import AffineLaw, Complex
-from qlext.sampling.jit import Array, kernel, lanewise
+from qlext.sampling.jit import Array, interpreted, kernel
 
 _SERIES_RADIUS = 1e-4  # Within it three terms of a series have every digit, and the closed form cancels.
+_FEW_POWERS = 16  # Python solves for so many in 50 microseconds, which spares a first vanilla a second of compiling.
 
 
 class HestonLaw(AffineLaw):
@@ -39,14 +40,13 @@ class HestonLaw(AffineLaw):
 
     def exponents(self, z: Complex, loadings: Array) -> tuple[Complex, Complex]:
         out = np.zeros((2, len(self._seen), len(z)), complex)
-        _solve_backwards(self._steps, z, loadings[self._intervals], out)
+        if len(self._steps) == 1 and 0 < len(z) <= _FEW_POWERS:
+            step, solve = self._steps[0].tolist(), interpreted(riccati)
+            out[:, 0] = np.transpose([solve(*step, power, 0j) for power in (z * loadings[0]).tolist()])
+        else:
+            _solve_backwards(self._steps, z, loadings[self._intervals], out)
         a, b = out if len(self.mean_variances) == len(self._seen) else out[:, self._seen]
         return a, b
-
-
-@lanewise
-def _log1p(w: complex) -> complex:
-    return w * (1.0 - w * (0.5 - w / 3.0)) if abs(w) < _SERIES_RADIUS else cmath.log(1.0 + w)
 
 
 @kernel
@@ -61,7 +61,8 @@ def riccati(
     x = root * h
     decayed = h * (1.0 - x * (0.5 - x / 6.0)) if abs(x) < _SERIES_RADIUS else (1.0 - cmath.exp(-x)) / root
     bend = -0.5 * sigma * sigma * (b - limit) * decayed
-    a = kappa * theta * (limit * h - 2.0 / (sigma * sigma) * _log1p(bend))
+    log1p = bend * (1.0 - bend * (0.5 - bend / 3.0)) if abs(bend) < _SERIES_RADIUS else cmath.log(1.0 + bend)
+    a = kappa * theta * (limit * h - 2.0 / (sigma * sigma) * log1p)
     return a, limit + (b - limit) * (1.0 - root * decayed) / (1.0 + bend)
 
 

@@ -1,6 +1,7 @@
-"""The almost exact scheme."""
+"""The almost exact scheme: V' from its exact law, and ``I = V h``."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from qlext.dynamics.heston.schemes.poisson_trapezoid import EndpointScheme
 
@@ -14,8 +15,10 @@ class AlmostExact(EndpointScheme):
 
     References
     ----------
-    Mekrami, "Pricing under stochastic volatility: simulation of the Heston model", algorithm 4.
+    Mekrami, "Pricing under stochastic volatility: simulation of the Heston model", section 1.4 and algorithm 4.
     """
+
+    _weak_order: ClassVar[float] = 1.0  # That of the rectangle rule.
 
     def _start_weight(self) -> float:
         return 1.0

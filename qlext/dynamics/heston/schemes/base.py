@@ -1,8 +1,14 @@
 """The interface of a scheme.
 
-Given the path of the variance, the log of the spot is normal. So a scheme only has to advance the variance and its
-integral, and say what they add to that normal's mean and variance. The spot's own noise is drawn, or integrated out,
-elsewhere.
+Over a step of length h in which the variance goes from V to V' and has the integral I, the change of ``log(S / F)`` is
+normal given the path of the variance, with
+
+    mean = rho / sigma (V' - V - kappa theta h + kappa I) - I / 2,    variance = (1 - rho**2) I.
+
+So a scheme only has to draw V' and I. The spot's own Brownian motion is drawn, or integrated out, elsewhere.
+
+Glasserman and Kim (2011), "Gamma expansion of the Heston stochastic volatility model", Finance and Stochastics 15,
+equation (2.4).
 """
 
 from collections.abc import Callable
@@ -22,6 +28,7 @@ from qlext.sampling.maths import larger
 #: mean and the variance of ``log(S / F)`` given the variance path.
 VARIANCE, INTEGRATED, LOG_MEAN, LOG_VARIANCE = range(4)
 STATE_ROWS = 4
+_NUMPY_COST = 10.0  # A step in NumPy makes a dozen passes over a block, where a kernel makes one.
 
 
 class StepRange(NamedTuple):
@@ -58,7 +65,7 @@ class Stepper:
     #: How many slots of random numbers a step takes, and how many of them decide the next variance.
     slots: int
     leading: int = 1
-    #: False if the scheme draws the spot's noise itself, and leaves none to integrate out.
+    #: False if the scheme draws the spot's own Brownian motion too, and leaves nothing to integrate out.
     conditional: bool = True
 
 
@@ -90,9 +97,7 @@ def record_tile(tile: Tile, record: Array, row: int, column: int) -> None:
 
 @lanewise
 def finish_step(c: Any, tile: Tile, following: Array, integrated: Array) -> None:
-    """Finish a step from the next variance and the step's integrated variance, by the exact identity
-
-        sigma (integral of sqrt(V) dW) = V' - V - kappa theta h + kappa I.
+    """Finish a step from the next variance and the step's integrated variance, by this module's equations.
 
     ``c`` has the fields of ``identity_coefficients``.
     """
@@ -126,7 +131,7 @@ class Scheme:
 
     #: Whether the scheme is accurate over a step of any length, so that it can go straight from fixing to fixing.
     longSteps: ClassVar[bool] = False
-    #: The bias falls at least with this power of the step.
+    #: The bias falls at least with this power of the step, whatever the parameters. Error control relies on it.
     _weak_order: ClassVar[float] = 1.0
     #: Whether a path moves continuously with the parameters, or nearly so. One that draws a Poisson count does not.
     _smooth: ClassVar[bool] = True
@@ -163,7 +168,7 @@ class Scheme:
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         """Set up for steps of lengths ``h``, over which the log of the forward grows by ``carry``."""
         steps = np.array([(p, length) for length in h], [("parameters", object), ("h", float)])
-        return Stepper(self._advance_in_numpy, steps, cost=10.0, slots=1)
+        return Stepper(self._advance_in_numpy, steps, cost=_NUMPY_COST, slots=1)
 
     def _refusal(self, p: HestonParameters, h: Array) -> str | None:
         """Why the scheme cannot take these steps, if it cannot."""

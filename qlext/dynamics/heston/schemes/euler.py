@@ -1,4 +1,13 @@
-"""The Euler scheme, and the step that it shares with Milstein's."""
+"""The Euler scheme, and the step that it shares with Milstein's. With ``v = max(V, 0)`` and normals Z and W,
+
+    V' = V + kappa (theta - v) h + sigma sqrt(v h) Z    [+ sigma**2 h (Z**2 - 1) / 4],
+    log(S' / S) = carry - v h / 2 + X,    X = sqrt(v h) (rho Z + sqrt(1 - rho**2) W),
+    or S' / S = 1 + carry + X    [+ (X**2 - v h) / 2].
+
+The terms in brackets are Milstein's. Reflection takes the absolute value of V'.
+
+Mekrami, "Pricing under stochastic volatility: simulation of the Heston model", sections 1.2.1 and 1.2.2.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,6 +22,9 @@ from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import TINY, larger, log
 from qlext.sampling.tables import per_step
 
+_COST_A_NORMAL = 0.5  # Drawing the normals is most of a step.
+_STABLE_REVERSION = 2.0  # Past this kappa h, each step overshoots theta by more than the last.
+
 
 @dataclass(frozen=True)
 class Euler(ShortStepScheme):
@@ -25,7 +37,7 @@ class Euler(ShortStepScheme):
         Reflection is heavily biased when the Feller condition fails.
     logSpot : bool
         Whether the step is taken in the log of the spot, or in the spot itself. The latter is absorbed at zero and
-        leaves no noise for conditional Monte Carlo to integrate out.
+        leaves nothing for conditional Monte Carlo to integrate out.
 
     References
     ----------
@@ -36,8 +48,10 @@ class Euler(ShortStepScheme):
     boundary: str = "full-truncation"
     logSpot: bool = True
 
-    _second_order: ClassVar[bool] = False
-    _weak_order: ClassVar[float] = 0.5
+    _milstein: ClassVar[bool] = False
+    _weak_order: ClassVar[float] = (
+        0.5  # It is one under the Feller condition, and falls where the variance is often zero.
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "boundary", choice("boundary", self.boundary, ("full-truncation", "reflection")))
@@ -52,37 +66,37 @@ class Euler(ShortStepScheme):
             sigma=p.sigma,
             rho=p.rho,
             reflect=self.boundary == "reflection",
-            level=not self.logSpot,
-            second_order=self._second_order,
+            log_spot=self.logSpot,
+            milstein=self._milstein,
         )
         slots = 1 if self.logSpot else 2
-        return Stepper(_advance, coefficients, 0.5 * slots, slots, leading=slots, conditional=self.logSpot)
+        return Stepper(_advance, coefficients, _COST_A_NORMAL * slots, slots, leading=slots, conditional=self.logSpot)
 
     def _doubt(self, p: HestonParameters, h: Array) -> str | None:
-        if p.kappa * h.max() > 2:
-            return "it is unstable when kappa times the step exceeds 2"
+        if p.kappa * h.max() > _STABLE_REVERSION:
+            return f"it is unstable when kappa times the step exceeds {_STABLE_REVERSION:g}"
         return super()._doubt(p, h)
 
 
 @kernel
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
     h, carry, reversion, theta, sigma, rho = c.h, c.carry, c.reversion, c.theta, c.sigma, c.rho
-    reflect, curvature = c.reflect > 0, 0.5 * c.second_order
+    reflect, milstein = c.reflect > 0, c.milstein
     z, root = lanes(), lanes()
     normals(draws, 0, z)
     for i in range(TILE):
         v = larger(tile.variance[i], 0.0)
         root[i] = math.sqrt(v * h)
         following = tile.variance[i] + reversion * (theta - v) + sigma * root[i] * z[i]
-        following += 0.5 * curvature * sigma * sigma * h * (z[i] * z[i] - 1.0)
+        following += 0.25 * milstein * sigma * sigma * h * (z[i] * z[i] - 1.0)
         tile.variance[i] = select(reflect, abs(following), following)
         tile.integrated[i] += v * h
-    if c.level > 0:
+    if c.log_spot == 0:
         w = lanes()
         normals(draws, 1, w)
         for i in range(TILE):
-            shock = root[i] * (rho * z[i] + math.sqrt(1.0 - rho * rho) * w[i])
-            growth = 1.0 + carry + shock + curvature * (shock * shock - root[i] * root[i])
+            x = root[i] * (rho * z[i] + math.sqrt(1.0 - rho * rho) * w[i])
+            growth = 1.0 + carry + x + 0.5 * milstein * (x * x - root[i] * root[i])
             tile.log_mean[i] += log(larger(growth, TINY)) - carry
     else:
         for i in range(TILE):

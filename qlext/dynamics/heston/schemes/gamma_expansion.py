@@ -1,4 +1,11 @@
-"""Glasserman and Kim's gamma expansion."""
+"""Glasserman and Kim's gamma expansion.
+
+In the series for I in `transition`, mu is replaced by eta, drawn from its Bessel law given V and V'. Then
+
+    I = X + Z,    X = sum over k of Gamma(n_k) / gamma_k,    Z = sum over k of Gamma(delta / 2 + 2 eta) / gamma_k.
+
+The first K terms of each are drawn, and a gamma variate with the same mean and variance stands for the rest of each.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -7,6 +14,7 @@ from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.transition import (
     MAX_TERMS,
+    TERM_COST,
     TRANSITION_SLOTS,
     add_terms,
     bessel_argument,
@@ -16,13 +24,14 @@ from qlext.dynamics.heston.schemes.transition import (
 from qlext.errors import count
 from qlext.sampling.bessel import bessel_quantiles
 from qlext.sampling.draws import Draws, uniforms
-from qlext.sampling.jit import TILE, Array, kernel, lanes, template
+from qlext.sampling.jit import TILE, Array, kernel, lanes
 from qlext.sampling.tables import per_step
 from qlext.sampling.variates import GAMMA_SLOTS, matched_gammas
 
 _BESSEL_SLOT = TRANSITION_SLOTS
 _TAIL_SLOT = _BESSEL_SLOT + 1
 _FIRST_TERM_SLOT = _TAIL_SLOT + 2 * GAMMA_SLOTS
+_COST = 20.0  # Measured: most of it is the Bessel variate, whose search does not vectorise.
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class GammaExpansion(Scheme):
     terms: int = 10
 
     longSteps: ClassVar[bool] = True
+    _weak_order: ClassVar[float] = 1.0  # At a fixed number of terms; as for the inverse Gaussian scheme.
     _smooth = False
 
     def __post_init__(self) -> None:
@@ -52,7 +62,8 @@ class GammaExpansion(Scheme):
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         slots = _FIRST_TERM_SLOT + TRANSITION_SLOTS * self.terms
-        return Stepper(_advance, per_step(**transition(p, h, self.terms)), 20 + 2.5 * self.terms, slots, leading=2)
+        cost = _COST + TERM_COST * self.terms
+        return Stepper(_advance, per_step(**transition(p, h, self.terms)), cost, slots, leading=2)
 
 
 @kernel
@@ -65,18 +76,19 @@ def _add_tail(draws: Draws, slot: int, size: Array, unit_mean: float, unit_varia
         out[i] += tail[i]
 
 
-@template
+@kernel
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
-    following, order, z, level, ends, integrated = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
-    next_variance(c, draws, tile.variance, following, order)
+    following, unused, z, level = lanes(), lanes(), lanes(), lanes()
+    eta, alpha, ends, integrated = lanes(), lanes(), lanes(), lanes()
+    next_variance(c, draws, tile.variance, following, unused)
     bessel_argument(c, tile.variance, following, z)
     uniforms(draws, _BESSEL_SLOT, level)
-    bessel_quantiles(c.shape, z, level, order)
+    bessel_quantiles(c.half_delta, z, level, eta)
     for i in range(TILE):
-        order[i], ends[i], integrated[i] = c.shape + 2.0 * order[i], tile.variance[i] + following[i], 0.0
+        alpha[i], ends[i], integrated[i] = c.half_delta + 2.0 * eta[i], tile.variance[i] + following[i], 0.0
     _add_tail(draws, _TAIL_SLOT, ends, c.mean_by_ends, c.variance_by_ends, integrated)
-    _add_tail(draws, _TAIL_SLOT + GAMMA_SLOTS, order, c.mean_by_order, c.variance_by_order, integrated)
-    add_terms(c, draws, _FIRST_TERM_SLOT, tile.variance, following, order, integrated)
+    _add_tail(draws, _TAIL_SLOT + GAMMA_SLOTS, alpha, c.mean_by_alpha, c.variance_by_alpha, integrated)
+    add_terms(c, draws, _FIRST_TERM_SLOT, tile.variance, following, alpha, integrated)
     finish_step(c, tile, following, integrated)
 
 

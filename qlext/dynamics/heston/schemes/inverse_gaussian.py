@@ -1,7 +1,13 @@
-"""Tse and Wan's inverse Gaussian approximation."""
+"""Tse and Wan's inverse Gaussian approximation.
+
+V' has its exact law, and I is inverse Gaussian with its true mean and variance given V and V'. Those follow from the
+moments in `transition`, where mu is now a Bessel variate eta:
+
+    E[I] = E[I | mu = E[eta]],    Var[I] = Var[I | mu = E[eta]] + Var[eta] (2 m_Z sigma**2 h**2)**2.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
@@ -14,9 +20,11 @@ from qlext.dynamics.heston.schemes.transition import (
 )
 from qlext.sampling.bessel import bessel_moments
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise, template
+from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
 from qlext.sampling.tables import per_step
 from qlext.sampling.variates import inverse_gaussians
+
+_COST = 4.0  # Measured: the next variance, the Bessel moments and the inverse Gaussian variate.
 
 
 @dataclass(frozen=True)
@@ -31,32 +39,33 @@ class InverseGaussian(Scheme):
     Quantitative Finance 13.
     """
 
+    _weak_order: ClassVar[float] = 1.0  # Two moments are exact, but the third matters where the variance is near zero.
     _smooth = False
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
-        return Stepper(_advance, per_step(**transition(p, h)), cost=4.0, slots=TRANSITION_SLOTS + 1, leading=2)
+        return Stepper(_advance, per_step(**transition(p, h)), cost=_COST, slots=TRANSITION_SLOTS + 1, leading=2)
 
 
 @lanewise
-def moments_given_ends(c: Any, variance: Array, following: Array, z: Array, mean: Array, spread: Array) -> None:
-    """The mean and the variance of the integral when the Poisson count is not known, and the Bessel argument."""
-    order, count_variance = lanes(), lanes()
+def moments_given_ends(c: Any, variance: Array, following: Array, z: Array, mean: Array, square: Array) -> None:
+    """The mean and the variance of the integral when mu is not known, and the Bessel argument."""
+    eta_mean, eta_variance, alpha = lanes(), lanes(), lanes()
     bessel_argument(c, variance, following, z)
-    bessel_moments(c.shape, z, order, count_variance)
-    shape, by_count = c.shape, 2.0 * c.mean_by_order
+    bessel_moments(c.half_delta, z, eta_mean, eta_variance)
+    half_delta, by_eta = c.half_delta, 2.0 * c.mean_by_alpha
     for i in range(TILE):
-        order[i] = shape + 2.0 * order[i]
-    tail_moments(c, variance, following, order, mean, spread)
+        alpha[i] = half_delta + 2.0 * eta_mean[i]
+    tail_moments(c, variance, following, alpha, mean, square)
     for i in range(TILE):
-        spread[i] += by_count * by_count * count_variance[i]
+        square[i] += by_eta * by_eta * eta_variance[i]
 
 
-@template
+@kernel
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
-    following, order, z, mean, spread, integrated = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
-    next_variance(c, draws, tile.variance, following, order)
-    moments_given_ends(c, tile.variance, following, z, mean, spread)
-    inverse_gaussians(draws, TRANSITION_SLOTS, mean, spread, integrated)
+    following, unused, z, mean, square, integrated = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    next_variance(c, draws, tile.variance, following, unused)
+    moments_given_ends(c, tile.variance, following, z, mean, square)
+    inverse_gaussians(draws, TRANSITION_SLOTS, mean, square, integrated)
     finish_step(c, tile, following, integrated)
 
 

@@ -6,9 +6,9 @@ from qlext.dynamics.heston.parameters import HestonParameters, mean_integrated_v
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.sampling.jit import Array
 
-_MAX_REVERSION = 8.0
-_MAX_DRIFT, _DOUBTFUL_DRIFT = 0.1, 0.02
-_DOUBTFUL_DIFFUSION = 100.0
+_MAX_REVERSION = 8.0  # Past this kappa h, a step's two ends say next to nothing of the variance between them.
+_MAX_DRIFT, _DOUBTFUL_DRIFT = 0.1, 0.02  # Errors of the log forward that make a price useless, and plainly wrong.
+_DOUBTFUL_DIFFUSION = 100.0  # Past this `step_diffusion`, the variance moves by ten times its level in a step.
 
 
 class ShortStepScheme(Scheme):

@@ -1,4 +1,11 @@
-"""Choi and Kwok's gamma expansion under Poisson conditioning."""
+"""Choi and Kwok's gamma expansion under Poisson conditioning.
+
+The first K terms of the series for I in `transition` are drawn, and one variate stands for the rest:
+
+    I = sum over k <= K of Gamma(alpha + n_k) / gamma_k + R,
+
+where R is inverse Gaussian or gamma, with the mean and the variance of the terms that it replaces.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -7,6 +14,7 @@ from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.base import Scheme, Stepper, StepRange, Tile, finish_step, sweep
 from qlext.dynamics.heston.schemes.transition import (
     MAX_TERMS,
+    TERM_COST,
     TRANSITION_SLOTS,
     add_terms,
     next_variance,
@@ -15,11 +23,12 @@ from qlext.dynamics.heston.schemes.transition import (
 )
 from qlext.errors import choice, count
 from qlext.sampling.draws import Draws
-from qlext.sampling.jit import Array, kernel, lanes, template
+from qlext.sampling.jit import Array, kernel, lanes
 from qlext.sampling.tables import per_step
 from qlext.sampling.variates import GAMMA_SLOTS, inverse_gaussians, matched_gammas
 
 _FIRST_TERM_SLOT = TRANSITION_SLOTS + GAMMA_SLOTS
+_COST = 3.0  # Measured: the next variance, and the variate for the rest of the series.
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class PoissonGammaExpansion(Scheme):
     tail: str = "inverse-gaussian"
 
     longSteps: ClassVar[bool] = True
+    _weak_order: ClassVar[float] = 1.0  # At a fixed number of terms; as for the inverse Gaussian scheme.
     _smooth = False
 
     def __post_init__(self) -> None:
@@ -54,19 +64,19 @@ class PoissonGammaExpansion(Scheme):
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         coefficients = per_step(**transition(p, h, self.terms), gamma_tail=self.tail == "gamma")
         slots = _FIRST_TERM_SLOT + TRANSITION_SLOTS * self.terms
-        return Stepper(_advance, coefficients, 3.0 + 2.5 * self.terms, slots, leading=2)
+        return Stepper(_advance, coefficients, _COST + TERM_COST * self.terms, slots, leading=2)
 
 
-@template
+@kernel
 def _step(c: Any, draws: Draws, tile: Tile) -> None:
-    following, order, mean, spread, integrated = lanes(), lanes(), lanes(), lanes(), lanes()
-    next_variance(c, draws, tile.variance, following, order)
-    tail_moments(c, tile.variance, following, order, mean, spread)
+    following, alpha, mean, square, integrated = lanes(), lanes(), lanes(), lanes(), lanes()
+    next_variance(c, draws, tile.variance, following, alpha)
+    tail_moments(c, tile.variance, following, alpha, mean, square)
     if c.gamma_tail > 0:
-        matched_gammas(draws, TRANSITION_SLOTS, mean, spread, integrated)
+        matched_gammas(draws, TRANSITION_SLOTS, mean, square, integrated)
     else:
-        inverse_gaussians(draws, TRANSITION_SLOTS, mean, spread, integrated)
-    add_terms(c, draws, _FIRST_TERM_SLOT, tile.variance, following, order, integrated)
+        inverse_gaussians(draws, TRANSITION_SLOTS, mean, square, integrated)
+    add_terms(c, draws, _FIRST_TERM_SLOT, tile.variance, following, alpha, integrated)
     finish_step(c, tile, following, integrated)
 
 
