@@ -8,6 +8,7 @@ import QuantLib as ql
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
 from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.models.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
@@ -29,6 +30,7 @@ class MCMultiAssetEngine(MonteCarloEngine):
 
     The other parameters are those of :class:`MCHestonEngine`. The ``scheme`` is quadratic-exponential by default, and
     may be Euler's or Milstein's: the schemes for long steps have no Brownian increments to correlate.
+    ``dividends`` holds a schedule, or None, for each asset.
 
     Warnings
     --------
@@ -47,6 +49,9 @@ class MCMultiAssetEngine(MonteCarloEngine):
         self._model = checked_model(process)
         self._needs_whole_curves = not all(isinstance(source, HestonFamily) for source in self._model._sources)
         check_scheme(self._scheme)
+
+    def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
+        return self._model._schedules(dividends)
 
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()

@@ -8,7 +8,8 @@ import QuantLib as ql
 
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.models.given_leverage import slv_model
+from qlext.models.dividends import Schedule
+from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
@@ -43,6 +44,9 @@ class MCHestonSLVEngine(MonteCarloEngine):
 
     def _set_model(self, process: Any) -> None:
         self._model = slv_model(process)
+
+    def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
+        return [schedule_under(self._model, Schedule.if_given(dividends))]
 
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()

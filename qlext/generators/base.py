@@ -12,14 +12,18 @@ from qlext.arguments import checked_scheme, checked_seed, checked_threads, check
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error, count, real
 from qlext.generators.samples import MultiPath, Paths, Sample
+from qlext.models.dividends import Schedule
+from qlext.montecarlo.dividends import Dividends
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import MAX_STEPS, Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.storage import PathStore
+from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.signals import Lazy
 
 _MAX_TIMES = 100_000
+_ROUNDING = 1e-11  # Of a time in years, after it has been through a ql.TimeGrid.
 _MEMORY_SHARE = 0.8
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -39,12 +43,14 @@ class Generator:
         traits: str | None,
         seed: int,
         threads: int | None,
+        schedules: Sequence[Schedule],
     ) -> None:
         self._times = _checked_times(times)
-        self._grid = Grid.through(self._times)
-        self._has_sub_steps = timeStepsPerYear is not None
-        if timeStepsPerYear is not None:
-            self._grid = self._grid.with_longest(1 / count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS))
+        self._has_sub_steps, self._schedules = timeStepsPerYear is not None, schedules
+        self._steps_a_year = (
+            None if timeStepsPerYear is None else count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS)
+        )
+        self._grid = self._grid_through(self._times)
         self._scheme = checked_scheme(scheme)
         self._sampler = Sampler(checked_traits(traits) or "pseudorandom")
         self._seed, self._threads = checked_seed(seed), checked_threads(threads)
@@ -81,11 +87,27 @@ class Generator:
         store = self._store()
         return self._paths(store.take(self._reserve(n), n, self._threads))
 
+    def _curves(self) -> Curves:
+        """What turns the dates of dividends into times."""
+        raise NotImplementedError
+
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         raise NotImplementedError
 
     def _store(self) -> PathStore:
-        return self._lazy.get(lambda: PathStore(*self._model(), self._sampler, self._seed))
+        return self._lazy.get(self._new_store)
+
+    def _new_store(self) -> PathStore:
+        curves = self._curves()
+        dividends = [_aligned(schedule.timed(curves), self._times) for schedule in self._schedules]
+        self._grid = self._grid_through(np.concatenate([self._times, *(each.nodes(np.inf) for each in dividends)]))
+        dynamics, grid, markets = self._model()
+        markets = [market.paying(own) for market, own in zip(markets, dividends, strict=True)]
+        return PathStore(dynamics, grid, markets, self._times, self._sampler, self._seed)
+
+    def _grid_through(self, times: np.ndarray) -> Grid:
+        grid = Grid.through(times)
+        return grid if self._steps_a_year is None else grid.with_longest(1 / self._steps_a_year)
 
     def _paths(self, taken: np.ndarray) -> Paths:
         return Paths(self._times.copy(), *(taken if self._asset_axis else taken[..., 0]))
@@ -103,6 +125,14 @@ class Generator:
         if kept is None or kept[:2] != (store, start):
             kept = self._blocks[sign] = store, start, self._paths(store.take(start, store.block, 1, sign))
         return Sample(MultiPath(kept[2], index - start))
+
+
+def _aligned(dividends: Dividends, times: np.ndarray) -> Dividends:
+    """Those up to the last of ``times``. One whose time differs from one of them by rounding alone takes that."""
+    nearest = times[1:][times[1:].searchsorted(dividends.ex_times - _ROUNDING).clip(max=len(times) - 2)]
+    ex_times = np.where(abs(nearest - dividends.ex_times) <= _ROUNDING, nearest, dividends.ex_times)
+    moved = dividends._replace(cum_times=dividends.cum_times + (ex_times - dividends.ex_times), ex_times=ex_times)
+    return moved.where(ex_times <= times[-1])
 
 
 def _checked_times(given: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.generators.base import Generator
+from qlext.models.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
@@ -32,6 +33,8 @@ class HestonPathGenerator(Generator):
         Zero draws one at construction.
     threads : int, optional
         All cores by default. The paths have the same bits for any number, and however they are batched.
+    dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
+        As for :class:`MCHestonEngine`. At the time of a dividend's date the spot has dropped; at time zero it has not.
     """
 
     def __init__(
@@ -44,11 +47,17 @@ class HestonPathGenerator(Generator):
         traits: str | None = None,
         seed: int = 0,
         threads: int | None = None,
+        dividends: Any = None,
     ) -> None:
         self._heston = HestonFamily(process)
-        super().__init__([self._heston.observable], times, scheme, timeStepsPerYear, traits, seed, threads)
+        super().__init__(
+            [self._heston.observable], times, scheme, timeStepsPerYear, traits, seed, threads, [Schedule.of(dividends)]
+        )
         self._store()
+
+    def _curves(self) -> Curves:
+        return Curves(self._heston.process)
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics, grid = self._heston.on(self._grid, self._scheme)
-        return dynamics, grid, [Market(*Curves(self._heston.process).snapshot_at(grid.times))]
+        return dynamics, grid, [Market(*self._curves().snapshot_at(grid.times))]

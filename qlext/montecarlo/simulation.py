@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.cash_dividends import path_generator, pricer_of
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -61,7 +62,7 @@ class Simulation:
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
         conditional = self.estimator.conditional
         needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
-        return self.dynamics.path_generator(self.grid, self.markets, needs)
+        return path_generator(self.dynamics, self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:
@@ -71,7 +72,7 @@ class Simulation:
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
-        return [payoff.pricer(self.context(payoff)) for payoff in self.payoffs]
+        return [pricer_of(payoff, self.context(payoff)) for payoff in self.payoffs]
 
     def context(self, payoff: Payoff) -> Context:
         """What a payoff may know of this simulation."""

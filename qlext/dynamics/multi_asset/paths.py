@@ -102,8 +102,8 @@ class CorrelatedPathGenerator(PathGenerator):
         """An asset's rows at the observed nodes, in runs of a fixed length, so that all the assets keep in step."""
         record = np.empty((_COVARIANCE + 1, min(len(self._nodes), SEGMENT_NODES + 1), size))
         covariance, done = np.zeros(size), int(self._nodes[node]) - 1
-        length = 2 if self.grid.stepwise else SEGMENT_NODES + 1
-        wanted = self._nodes[node : node + length]
+        nodes, length = self._nodes[self._nodes <= self.grid.end_from(done + 1)], SEGMENT_NODES + 1
+        wanted = nodes[node : node + length]
         for (segment,) in own:
             rows = segment.variance, segment.integrated_variance, segment.quadratic_variation, segment.log_spot
             while done < segment.span.stop - 1 and len(wanted) > 1:
@@ -114,7 +114,7 @@ class CorrelatedPathGenerator(PathGenerator):
                     yield record[:, : len(wanted)]
                     node += len(wanted) - 1
                     record[:, 0] = record[:, len(wanted) - 1]
-                    wanted = self._nodes[node : node + length]
+                    wanted = nodes[node : node + length]
 
 
 def _directions(root: Array, rho: Array) -> Array | None:
