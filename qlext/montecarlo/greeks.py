@@ -6,7 +6,7 @@ smooth in that input, which the model and the payoff know.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -18,7 +18,7 @@ from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.multilevel import rounded_samples
-from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.payoff import Context, Payoff
 from qlext.montecarlo.simulation import Job, Simulation
 from qlext.sampling.jit import Array
 
@@ -53,12 +53,12 @@ class Bumps:
         """Those around the simulation of a price."""
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
-        if simulation.generator.smooths and base.dynamics.homogeneous:
-            base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
         if terms.monitors and base.grid.maturity > 0:
             spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base = replace(base, grid=_graded(base.grid))
+        if (simulation.generator.smooths or simulation.generator.has_factor) and base.dynamics.homogeneous:
+            base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
         return cls(base, samples, terms)
 
     @cached_property
@@ -101,14 +101,25 @@ class Bumps:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
         scale, context = model.resolution(maturity), base.context(self.terms)
-        for time, distance in zip(*self.terms.spot_features(context, asset), strict=True):
-            if _DISTANCE_SHARE * distance < scale:
-                scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
         low, high = self.terms.spot_range(context, asset)
         if not low <= spot <= high:
             low, high = (0.0, low) if spot < low else (high, math.inf)
+        for time, distance in self._features(context, asset, min(1 - low / spot, high / spot - 1)):
+            if _DISTANCE_SHARE * distance < scale:
+                scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
         scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
         return Parameter(0.0, spot * scale, low * (1 + _JUST_INSIDE) - spot, high * (1 - _JUST_INSIDE) - spot)
+
+    def _features(self, context: Context, asset: int, room: float) -> Iterator[tuple[float, float]]:
+        """The payoff's, less the cash dividends on the way. Each drop makes one more for a payoff that watches the
+        spot, which is ``room`` from a level; and for one that may be exercised just before it."""
+        market, (times, distances) = context.markets[asset], self.terms.spot_features(context, asset)
+        paid = market.dividends.paid(np.minimum(times, market.times[-1]), market.log_forward)
+        yield from zip(times, distances - paid, strict=True)
+        if self.terms.reads_whole_curves:
+            drops = market.dividends.where(market.dividends.ex_times > TODAY)
+            dropped = np.cumsum(drops.cash / market.spot - drops.log_kept)
+            yield from zip(drops.ex_times, room * self.terms.monitors - dropped, strict=True)
 
     @cached_property
     def _own_shares(self) -> Array:

@@ -142,6 +142,8 @@ class PathGenerator(ABC):
     smallest_block = 0
     #: Whether its segments' conditional law is wide enough for a payoff's mean to be differentiated under it.
     smooths = False
+    #: Whether its segments have a `Factor`.
+    has_factor = False
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid

@@ -152,7 +152,7 @@ class Payoff(ABC):
         return self.discontinuous
 
     def smoothed(self, context: Context) -> "Payoff":
-        """One with the same price and smoother samples, on paths that have their law given the variance path."""
+        """One with the same price and smoother samples, on paths that have a normal part to integrate out."""
         return self
 
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:

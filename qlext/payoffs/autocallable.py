@@ -20,22 +20,25 @@ preintegration", Journal of Computational and Applied Mathematics 344.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from qlext.montecarlo.paths import Factor, Segment
+from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, Label, PathPricer, Payoff
 from qlext.payoffs.bridge import skews
 from qlext.payoffs.cash_flows import Payments
-from qlext.payoffs.thresholds import NO_SLOPE, accumulate, bridge_uniforms, raise_to_bridges, raise_to_level
+from qlext.payoffs.first_date import SplitAtFirstDate
+from qlext.payoffs.thresholds import NO_SLOPE, accumulate, bridge_uniforms, factor_of, raise_to_bridges, raise_to_level
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import TINY, exp, inverse_normal, larger, normal_cdf, smaller
 from qlext.sampling.tables import per_step
 
 #: The names of the values beside the price and the cash flows.
 CALLS, KNOCK_IN, COUPON_LEG, ANNUITY = "callProbabilities", "knockInProbability", "couponLegNPV", "couponAnnuity"
+# A first date is split at a level if it is within this share of the time to the next, and so many deviations of it.
+_SOON, _REACH = 0.25, 4.0
 _ROUNDING = 1e-12  # A close that is this near a level, relatively, is at it.
 
 #: The rows of a state: the weighted sum of the factor and its variance, and the threshold of the knock-in. Then come
@@ -72,6 +75,8 @@ class AutocallableNote(Payoff):
     knock_in_level: float
     knock_in_times: Array | None
     strike: float
+    #: The time from which the factor is integrated out.
+    smoothed_from: float = 0.0
 
     multi_asset: ClassVar[bool] = True
     uses_factor: ClassVar[bool] = True
@@ -110,30 +115,52 @@ class AutocallableNote(Payoff):
         return min(super().first_date, self.payments.first_date)
 
     def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        times, log_levels = self._jumps()
+        log_performances = context.markets[asset].log_forward(times) - math.log(self.initial_levels[asset])
+        return times, abs(log_performances - log_levels)
+
+    def smoothed(self, context: Context) -> Payoff:
+        """The first step is too small a part of x to smooth a jump at its end, if the next date is far later."""
+        (times, log_levels), first = self._jumps(), context.times[1:2].sum()
+        later, jumps = self.times[self.times > first], log_levels[times == first]
+        cut_at_jumps = self.monitors and not context.dynamics.continuous
+        if len(later) == 0 or len(jumps) == 0 or first > _SOON * later[0] or cut_at_jumps:
+            return self
+        worst = np.log([market.spot for market in context.markets] / self.initial_levels).min()
+        nearest = jumps[abs(jumps - worst).argmin()]
+        if abs(nearest - worst) > _REACH * max(asset.deviation(first) for asset in context.dynamics.assets):
+            return self
+        return SplitAtFirstDate(replace(self, smoothed_from=first), nearest + np.log(self.initial_levels))
+
+    def _jumps(self) -> tuple[Array, Array]:
+        """The times after today at which the payoff jumps, and the logs of the performances at which it does."""
         watched = np.empty(0) if self.knock_in_times is None else self.knock_in_times
         times, to_come = np.concatenate([self.times, self.times, watched]), slice(len(self.past), None)
         levels = self.call_levels[to_come], self.coupon_levels[to_come], np.full(len(watched), self.knock_in_level)
         with np.errstate(divide="ignore"):
-            log_levels = np.log(np.concatenate(levels) * self.initial_levels[asset])
-        return times[times > 0], abs(context.markets[asset].log_forward(times) - log_levels)[times > 0]
+            return times[times > 0], np.log(np.concatenate(levels))[times > 0]
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 
 
-def _factor_weights(times: Array, nodes: Array) -> Array:
+def _factor_weights(times: Array, nodes: Array, start: float) -> Array:
     """The weight of the factor's step to each of ``nodes``, for observations at ``times``.
 
     The factor's values at the observations are each scaled to one variance and added up, so that x moves them all.
     """
-    shares = 1 / np.sqrt(times[times > 0])
-    return np.append(np.cumsum(shares[::-1])[::-1], 0.0)[times[times > 0].searchsorted(nodes)]
+    later = times[times > start]
+    shares = 1 / np.sqrt(later - start)
+    return np.append(np.cumsum(shares[::-1])[::-1], 0.0)[later.searchsorted(nodes)] * (nodes > start)
 
 
 class _Pricer(PathPricer):
     def __init__(self, terms: AutocallableNote, context: Context) -> None:
         self._terms, assets, dates = terms, len(context.markets), len(terms.days)
-        self._nodes, self._weights = context.nodes(terms.times), _factor_weights(terms.times, context.times)
+        self._nodes, self._weights = (
+            context.nodes(terms.times),
+            _factor_weights(terms.times, context.times, terms.smoothed_from),
+        )
         self._watched = context.nodes([] if terms.knock_in_times is None else terms.knock_in_times)
         self._last = int(self._nodes.max(initial=0))
         #: The log of each asset's performance at each node, if its spot is at the forward.
@@ -188,10 +215,7 @@ class _Pricer(PathPricer):
             return
         slopes, finals, thresholds = self._parts(state)
         weights, totals = self._weights[first.first : first.span.stop], np.empty(first.log_spot.shape)
-        factors = [
-            each.factor or Factor(each.log_spot - each.log_mean, each.log_variance, each.log_variance)
-            for each in segments
-        ]
+        factors = list(map(factor_of, segments))
         accumulate(weights, factors[0].level, state[_SUM], totals)
         accumulate(weights**2, factors[0].variance, state[_SUM_VARIANCE], totals)
         observed, watched = (_rows(first, nodes) for nodes in (self._nodes, self._watched))

@@ -24,7 +24,7 @@ from qlext.sampling.jit import Array, Integers, kernel, select
 from qlext.sampling.maths import TINY, exp, inverse_normal, larger, normal_cdf, smaller
 
 _REACH = 1.5  # The first run ends when the barrier is within this many standard deviations.
-_GROWTH = 4.0  # Each later one ends at this many times the time.
+_GROWTH = 2.0  # Each later one ends at this many times the time.
 
 # The rows of a state: the weight, the rebates so far, and what the draws of x have added to y. Then, of the present
 # run: the interval, and the noise and the variance at its start. Last, y's mean, noise and variance at the latest date.

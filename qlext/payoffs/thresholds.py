@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qlext.montecarlo.paths import Pieces, Segment
+from qlext.montecarlo.paths import Factor, Pieces, Segment
 from qlext.payoffs.bridge import NO_JUMPS, clearing_shift
 from qlext.sampling.draws import Draws, at, normals, to_uniforms
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes, select
@@ -17,6 +17,11 @@ from qlext.sampling.maths import TINY, larger
 
 #: Stands for a slope of zero. Thresholds are then huge and of the right sign, and its square does not underflow.
 NO_SLOPE = 1e-100
+
+
+def factor_of(segment: Segment) -> Factor:
+    """The one that the assets have in common; or, of one asset, its own noise given the variance path."""
+    return segment.factor or Factor(segment.log_spot - segment.log_mean, segment.log_variance, segment.log_variance)
 
 
 @kernel

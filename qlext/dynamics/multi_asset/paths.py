@@ -63,7 +63,7 @@ class CorrelatedPathGenerator(PathGenerator):
         # The factor is a Brownian motion. Its step is that of (e, Z) along a direction, and moves C by so much.
         linear = needs.factor and steps > 0 and all(asset.smooths for asset in assets)
         directions = _directions(self._root, rho) if linear else None
-        self._has_factor = directions is not None
+        self.has_factor = directions is not None
         self._directions, self._loadings = np.empty((0, 0)), np.empty((count, 0))
         if directions is not None:
             self._directions = directions * np.sqrt(grid.steps)[:, None]
@@ -75,7 +75,7 @@ class CorrelatedPathGenerator(PathGenerator):
         first = int(self._nodes[node])
         steps = self.grid.end_from(first)
         tables = np.empty((len(self._assets), 2, steps, 1, size))
-        levels = np.zeros((steps + 1 if self._has_factor else 0, size))
+        levels = np.zeros((steps + 1 if self.has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
         _correlate(e, z, self._sources[:steps], self._root, self._rho, self._directions, first, rows, levels)
 
@@ -88,10 +88,10 @@ class CorrelatedPathGenerator(PathGenerator):
         zeros = np.zeros((min(len(self._nodes), SEGMENT_NODES + 1), size))
         for together in zip(*records, strict=True):
             nodes, segments = self._nodes[node : node + together[0].shape[1]], []
-            if self._has_factor:
+            if self.has_factor:
                 level, elapsed = levels[nodes], (self.grid.times[nodes, None] - self.grid.times[first]).repeat(size, 1)
             for variance, integrated, quadratic, log_spot, covariance in together:
-                factor = Factor(level, elapsed, covariance) if self._has_factor else None
+                factor = Factor(level, elapsed, covariance) if self.has_factor else None
                 law = log_spot, zeros[: len(nodes)]
                 segment = Segment(node, variance, integrated, quadratic, log_spot, *law, shocks.payoff)
                 segments.append(segment._replace(factor=factor))
