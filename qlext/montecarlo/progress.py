@@ -1,9 +1,10 @@
 """A progress bar for long runs."""
 
 import sys
-import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from qlext.errors import Error
@@ -12,7 +13,7 @@ Report = Callable[[int, int], object]
 #: None for a bar on long runs in a terminal or notebook; True or False; or a function of the work done and planned.
 Progress = bool | Report | None
 
-_PATIENCE, _REFRESH, _WIDTH = 1.0, 0.1, 30
+_PATIENCE = 1.0  # In seconds. A run that is shorter shows no bar unless one is asked for.
 
 
 def checked(progress: Any) -> Progress:
@@ -28,11 +29,8 @@ def reporting(progress: Progress, title: str) -> Iterator[Report]:
     if callable(progress):
         yield progress
     elif progress or (progress is None and _watched()):
-        bar = _Bar(title, 0.0 if progress else _PATIENCE)
-        try:
-            yield bar.update
-        finally:
-            bar.close()
+        with _bar(title, 0.0 if progress else _PATIENCE) as bar:
+            yield partial(_update, bar)
     else:
         yield silent
 
@@ -46,19 +44,19 @@ def _watched() -> bool:
     return stream is not None and (stream.isatty() or type(stream).__module__.startswith("ipykernel"))
 
 
-class _Bar:
-    def __init__(self, title: str, delay: float) -> None:
-        self._title, self._start, self._shown = title, time.monotonic(), False
-        self._due = self._start + delay
+def _bar(title: str, delay: float) -> Any:
+    """A line of text, or a widget in a notebook that has them."""
+    with warnings.catch_warnings(action="ignore"):  # It warns of a notebook without widgets, where text does as well.
+        from tqdm.auto import tqdm
 
-    def update(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        if now >= self._due or (self._shown and done == total):
-            self._due, self._shown = now + _REFRESH, True
-            bar = ("#" * (_WIDTH * done // total)).ljust(_WIDTH, ".")
-            line = f"{self._title} [{bar}] {done / total:4.0%} of {total:,}, {now - self._start:.0f} s"
-            print(f"\r{line:79}", end="", file=sys.stderr, flush=True)
+    class Bar(tqdm):
+        monitor_interval = 0  # No thread of its own, which would still be alive at a later fork.
 
-    def close(self) -> None:
-        if self._shown:
-            print(file=sys.stderr)
+    return Bar(desc=title, delay=delay, miniters=0, unit="", unit_scale=True, file=sys.stderr)
+
+
+def _update(bar: Any, done: int, total: int) -> None:
+    bar.total = total
+    if (widget := getattr(bar, "container", None)) is not None:  # It takes its length only when it is made.
+        widget.children[1].max, widget.children[1].bar_style = total, ""
+    bar.update(done - bar.n)
