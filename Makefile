@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-OLDEST_QUANTLIB := 1.40
+# Each lower bound in setup.cfg, as a pin. The tools that build the manual come last there, and are left out.
+OLDEST = $(shell sed -n -e '/^docs =/q' -e 's/^ *\([A-Za-z0-9_-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)
 
-.PHONY: demo test test-slow test-oldest lint wheel benchmarks
+.PHONY: demo test test-slow test-oldest lint docs wheel benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/python samples/calibrate_and_price.py $(SHEET) $(ARGS)
@@ -15,13 +16,17 @@ test-slow: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q -m slow
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS=QuantLib==$(OLDEST_QUANTLIB)
+	$(MAKE) test VENV=.venv-oldest PINS="$(OLDEST)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --keep-going --conf-dir docs . build/docs
+	@echo "The site is build/docs/index.html"
 
 wheel: $(VENV)/installed-dev
 	bash .ci/check-wheel $(BIN)/python
@@ -39,4 +44,8 @@ $(VENV)/installed: setup.cfg | $(BIN)/python
 
 $(VENV)/installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]" $(PINS)
+	touch $@ $(VENV)/installed
+
+$(VENV)/installed-docs: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]" $(PINS)
 	touch $@ $(VENV)/installed

@@ -44,6 +44,8 @@ from qlext.models.slv import HestonSLVModel
 from qlext.variance.diagnostics import ResidualVariance
 from qlext_adapters.quantlib import hooks as _hooks
 
+__version__ = "0.1.0"
+
 __all__ = [
     "AccuracyWarning",
     "AlmostExact",

@@ -11,14 +11,14 @@ import pytest
 import qlext
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_block_runs_and_every_link_leads_somewhere(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}
@@ -33,7 +33,8 @@ def test_every_block_runs_and_every_link_leads_somewhere(page, monkeypatch):
         else:
             assert language == "python"
             exec(compile(code, page.name, "exec"), names)
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+    prose = re.sub(r"```.*?```|\$\$.*?\$\$|\$[^$\n]*\$", "", page.read_text(), flags=re.DOTALL)
+    for target in re.findall(r"\]\(([^)#]+)", prose):
         assert (page.parent / target).exists(), target
 
 

@@ -33,7 +33,7 @@ def sensitivities(instrument: Any, by: Mapping[Any, Any] | Iterable[str] | str |
 
         - some of those names; also ``"time"``, ``"rate"`` and ``"dividendYield"``, which give ``theta()``, ``rho()``
           and ``dividendRho()``;
-        - a mapping from names of your own to ``ql.SimpleQuote``s, such as a curve's pillars. They have their old
+        - a mapping from names of your own to ``ql.SimpleQuote`` objects, such as a curve's pillars. They have their old
           values afterwards, also after an error or an interrupt.
 
     Returns

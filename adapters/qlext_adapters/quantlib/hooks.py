@@ -1,9 +1,10 @@
 """All the changes to QuantLib's Python classes."""
 
-from qlext_adapters.quantlib import binding, composites, helpers, jumps, signals, terms
+from qlext_adapters.quantlib import binding, composites, helpers, jumps, patching, signals, terms
 
 
 def install() -> None:
     """Make them. A second call replaces the first one's hooks, and does not wrap them."""
+    patching.check_version()
     for module in (terms, jumps, signals, binding, composites, helpers):
         module.install()

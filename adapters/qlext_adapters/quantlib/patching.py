@@ -1,31 +1,41 @@
 """Replacing methods of QuantLib's Python classes, once however often it is asked for."""
 
 import functools
+import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import QuantLib as ql
 
-from qlext_adapters.errors import Error
+from qlext_adapters.errors import Error, UntestedVersionWarning
 
 Method = Callable[..., Any]
+
+#: The first and the last release of QuantLib that the tests pass on.
+OLDEST, NEWEST = (1, 40), (1, 44)
+_ADVICE = "upgrade qlext, or install a QuantLib from {}.{} to {}.{}".format(*OLDEST, *NEWEST)
+
+
+def check_version() -> None:
+    """Warn of a QuantLib whose classes may take terms, or have methods, that the hooks do not know of."""
+    if not OLDEST <= tuple(map(int, re.findall(r"\d+", ql.__version__)[:2])) <= NEWEST:
+        message = f"qlext hooks QuantLib's Python classes, and is not tested with QuantLib {ql.__version__}; {_ADVICE}"
+        warnings.warn(message, UntestedVersionWarning, stacklevel=2)
 
 
 def original(class_name: str, name: str) -> Method:
     """A method as QuantLib has it."""
     method = getattr(getattr(ql, class_name, None), name, None)
     if method is None:
-        raise Error(
-            f"QuantLib {ql.__version__} has no {class_name}.{name}, which qlext needs;"
-            " upgrade qlext, or install a QuantLib from 1.40 to 1.44"
-        )
+        raise Error(f"QuantLib {ql.__version__} has no {class_name}.{name}, which qlext needs; {_ADVICE}")
     return getattr(method, "_qlext_original", method)
 
 
 def compiled(class_name: str, name: str) -> Method:
     """The C function under an `original` without default arguments. Calling it directly pays for a hook."""
     method = original(class_name, name)
-    return getattr(method.__globals__.get("_QuantLib"), f"{class_name}_{name}", method)
+    return getattr(getattr(method, "__globals__", {}).get("_QuantLib"), f"{class_name}_{name}", method)
 
 
 def replace(class_name: str, name: str, hook: Method) -> None:
