@@ -141,3 +141,36 @@ def assert_agree(estimate, other, bias=0.0, max_error=None):
 def assert_mean(samples, expected, bias=0.0, max_error=None):
     """`assert_close` for the mean of independent samples."""
     assert_close(qlext.Estimate(samples.mean(), samples.std() / math.sqrt(len(samples))), expected, bias, max_error)
+
+
+def american(kind=PUT, strike=100.0, days=365, first=0, at_expiry=False):
+    return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY + first, TODAY + days, at_expiry))
+
+
+def bermudan(days, kind=PUT, strike=100.0, at_expiry=False):
+    return ql.VanillaOption(plain(kind, strike), ql.BermudanExercise([TODAY + day for day in days], at_expiry))
+
+
+def cash(*days_and_amounts):
+    return [ql.FixedDividend(amount, TODAY + days) for days, amount in days_and_amounts]
+
+
+def heston_pde(option, process, dividends=(), fineness=1):
+    """QuantLib's finite differences, extrapolated in the time step, and in the mesh, from coarse grids."""
+    model = ql.HestonModel(process)
+
+    def solved(in_time, in_space):
+        grid = (round(fineness * n) for n in (40 * in_time, 80 * in_space, 20 * in_space))
+        return npv(option, ql.FdHestonVanillaEngine(model, list(dividends), *grid))
+
+    base = solved(1, 1)
+    order = 1 if option.exercise().type() == ql.Exercise.American else 2
+    in_space = solved(1, 2) - base
+    return base + (solved(2, 1) - base) / (1 - 0.5**order) + in_space / 0.75
+
+
+def black_scholes_pde(option, process, volatility, dividends=()):
+    """Likewise with a constant volatility, which is far quicker."""
+    market = black_scholes(process, volatility)
+    coarse, fine = (npv(option, ql.FdBlackScholesVanillaEngine(market, list(dividends), n, 800, 2)) for n in (400, 800))
+    return 2 * fine - coarse

@@ -10,6 +10,7 @@ from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
+from qlext_adapters.quantlib.curves import Curves
 
 #: Nothing measures the bias here, so the steps are those of an engine that has halved its first ones five times.
 _FINER = 32.0
@@ -22,7 +23,7 @@ class MultiAssetPathGenerator(Generator):
     ``ql.StochasticProcessArray``'s paths do, and then the variance of each.
 
     The correlations are right only over short steps, so without ``timeStepsPerYear`` it chooses sub-steps itself. The
-    schemes are those of :class:`MCMultiAssetEngine`.
+    schemes and the ``dividends`` are those of :class:`MCMultiAssetEngine`.
     """
 
     def __init__(
@@ -35,11 +36,17 @@ class MultiAssetPathGenerator(Generator):
         traits: str | None = None,
         seed: int = 0,
         threads: int | None = None,
+        dividends: Any = None,
     ) -> None:
         self._assets = checked_model(model)
-        super().__init__(model._observables(), times, scheme, timeStepsPerYear, traits, seed, threads)
+        super().__init__(
+            model._observables(), times, scheme, timeStepsPerYear, traits, seed, threads, model._schedules(dividends)
+        )
         self._asset_axis = (model.size(),)
         check_scheme(self._scheme)
+
+    def _curves(self) -> Curves:
+        return self._assets._curves()
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics = self._assets._dynamics(self._grid.maturity)

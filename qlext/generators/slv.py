@@ -7,7 +7,8 @@ from typing import Any
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.generators.base import Generator
-from qlext.models.given_leverage import slv_model
+from qlext.models.dividends import Schedule
+from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -31,9 +32,14 @@ class HestonSLVPathGenerator(Generator):
         traits: str | None = None,
         seed: int = 0,
         threads: int | None = None,
+        dividends: Any = None,
     ) -> None:
         self._slv = slv_model(slvModel)
-        super().__init__(self._slv._observables(), times, scheme, timeStepsPerYear, traits, seed, threads)
+        schedules = [schedule_under(self._slv, Schedule.if_given(dividends))]
+        super().__init__(self._slv._observables(), times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
+
+    def _curves(self) -> Curves:
+        return Curves(self._slv._heston.process)
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics = self._slv._dynamics(self._grid.maturity)

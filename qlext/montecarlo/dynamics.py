@@ -108,6 +108,11 @@ class Dynamics(ABC):
     def with_volatility(self, volatility: float) -> "Dynamics":
         """The same with another square root of today's variance."""
 
+    def twin(self) -> "Dynamics | None":
+        """The same law on steps that have been halved, with the halves of each taking their normals in the other
+        order; if the mean of the two then follows the paths on the whole steps much better than either does."""
+        return None
+
     def named_parameters(self, horizon: float) -> dict[str, Parameter]:
         """Its parameters, by the names that a user knows, with their scales for a contract of that length."""
         return {}

@@ -49,6 +49,8 @@ class Needs(NamedTuple):
     continuous: bool = False
     #: The `Factor` that several assets have in common, where the model has one.
     factor: bool = False
+    #: The most nodes in a segment that can be taken. A generator may give fewer.
+    segment_nodes: int = SEGMENT_NODES
 
 
 class State(NamedTuple):
@@ -100,7 +102,7 @@ class Segment(NamedTuple):
     integrated_variance: Array
     #: Of the log of the spot, jumps included.
     quadratic_variation: Array
-    #: ``log(S / F)``, if any payoff needs the spots. F is the forward, so its exponential is a martingale.
+    #: ``log(S / F)``, if any payoff needs the spots. Without cash dividends, ``S / F`` is a martingale.
     log_spot: Array
     #: The mean and the variance of ``log(S / F)`` given the variance path, under which it has independent normal
     #: increments. Without conditioning they are itself and zero.
@@ -114,6 +116,8 @@ class Segment(NamedTuple):
     pieces: Pieces | None = None
     #: Of a model with several assets, which has this in place of the law given the variance path.
     factor: Factor | None = None
+    #: With cash dividends, their running total, each over the forward at its date. ``S / F`` plus this is a martingale.
+    paid: Array | None = None
 
     @property
     def span(self) -> slice:
@@ -134,6 +138,8 @@ class PathGenerator(ABC):
     cost: float
     #: How many numbers it holds for each path, besides its segments.
     stored = 0
+    #: The paths in a block for which Python's share of its time is small.
+    smallest_block = 0
     #: Whether its segments' conditional law is wide enough for a payoff's mean to be differentiated under it.
     smooths = False
 
@@ -142,19 +148,21 @@ class PathGenerator(ABC):
 
     @abstractmethod
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
-        """The paths of a block, from today or from ``start``, with a segment for each asset.
+        """The paths of a block, from today or from ``start`` to the grid's next stop, with a segment for each asset.
 
         Each segment overwrites the last. ``size`` is a multiple of ``TILE``, and running totals start from zero.
         """
 
-    def step_ranges(self, size: int, recorded: Integers, node: int = 0) -> Iterator[tuple[int, int]]:
-        """Runs of steps from an observed node on, each of bounded work and with few of the nodes in ``recorded``."""
+    def step_ranges(
+        self, size: int, recorded: Integers, node: int = 0, most: int = SEGMENT_NODES
+    ) -> Iterator[tuple[int, int]]:
+        """Runs of steps from an observed node on, each of bounded work and with at ``most`` so many ``recorded``."""
         longest = max(int(_WORK_BETWEEN_CHECKPOINTS / (self.cost * size)), 1)
         start = int(np.flatnonzero(self.grid.observed)[node])
         end = self.grid.end_from(start)
         while start < end:
             checkpoint()
-            last = int(recorded.searchsorted(start, "right")) + SEGMENT_NODES - 1
+            last = int(recorded.searchsorted(start, "right")) + most - 1
             stop = min(start + longest, int(recorded[last]) if last < len(recorded) else end, end)
             yield start, stop
             start = stop

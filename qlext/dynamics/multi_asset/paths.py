@@ -26,6 +26,8 @@ from qlext.sampling.maths import larger
 
 #: The normals of all the steps are drawn at once. At this many steps times assets, those of one tile take 400 MB.
 MAX_ASSET_STEPS = 100_000
+#: An asset's own segments have a node at every step. With fewer than this, Python takes a third of the time.
+OWN_SEGMENT_NODES = 64
 _WORK_AN_ASSET, _WORK_A_PAIR = 1.5, 0.02  # For each step: to draw and turn the normals, and to correlate them.
 
 #: An asset's record has the first four arrays of a segment, and then the factor's covariance with its log spot.
@@ -39,7 +41,11 @@ class CorrelatedPathGenerator(PathGenerator):
     ``root`` is L, and ``rho`` has a row a step and a column an asset.
     """
 
-    def __init__(self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs) -> None:
+    smallest_block = 8 * TILE
+
+    def __init__(
+        self, grid: Grid, assets: Sequence[PathGenerator], root: Array, rho: Array, needs: Needs, swapped: bool
+    ) -> None:
         super().__init__(grid)
         count, steps = len(assets), len(grid.steps)
         if count * steps > MAX_ASSET_STEPS:
@@ -48,9 +54,11 @@ class CorrelatedPathGenerator(PathGenerator):
             )
         self._assets, self._root, self._rho = assets, root, np.ascontiguousarray(rho)
         self._nodes = np.flatnonzero(grid.observed)
+        #: The step of the drivers that each step reads.
+        self._sources = np.arange(steps) ^ swapped
         self.drivers = (Driver(grid.steps, count, count),) * 2
         self.cost = sum(asset.cost for asset in assets) + count * (_WORK_AN_ASSET + _WORK_A_PAIR * count)
-        self.stored = 2 * count * steps
+        self.stored = count * (2 * steps + (_COVARIANCE + 1) * min(steps, OWN_SEGMENT_NODES))
 
         # The factor is a Brownian motion. Its step is that of (e, Z) along a direction, and moves C by so much.
         linear = needs.factor and steps > 0 and all(asset.smooths for asset in assets)
@@ -69,7 +77,7 @@ class CorrelatedPathGenerator(PathGenerator):
         tables = np.empty((len(self._assets), 2, steps, 1, size))
         levels = np.zeros((steps + 1 if self._has_factor else 0, size))
         (e, z), rows = shocks.drivers, tables.reshape(len(tables), 2, steps, size)
-        _correlate(e, z, self._root, self._rho[:steps], self._directions, first, rows, levels)
+        _correlate(e, z, self._sources[:steps], self._root, self._rho, self._directions, first, rows, levels)
 
         records = []
         for index, asset in enumerate(self._assets):
@@ -94,8 +102,8 @@ class CorrelatedPathGenerator(PathGenerator):
         """An asset's rows at the observed nodes, in runs of a fixed length, so that all the assets keep in step."""
         record = np.empty((_COVARIANCE + 1, min(len(self._nodes), SEGMENT_NODES + 1), size))
         covariance, done = np.zeros(size), int(self._nodes[node]) - 1
-        length = 2 if self.grid.stepwise else SEGMENT_NODES + 1
-        wanted = self._nodes[node : node + length]
+        nodes, length = self._nodes[self._nodes <= self.grid.end_from(done + 1)], SEGMENT_NODES + 1
+        wanted = nodes[node : node + length]
         for (segment,) in own:
             rows = segment.variance, segment.integrated_variance, segment.quadratic_variation, segment.log_spot
             while done < segment.span.stop - 1 and len(wanted) > 1:
@@ -106,7 +114,7 @@ class CorrelatedPathGenerator(PathGenerator):
                     yield record[:, : len(wanted)]
                     node += len(wanted) - 1
                     record[:, 0] = record[:, len(wanted) - 1]
-                    wanted = self._nodes[node : node + length]
+                    wanted = nodes[node : node + length]
 
 
 def _directions(root: Array, rho: Array) -> Array | None:
@@ -118,15 +126,23 @@ def _directions(root: Array, rho: Array) -> Array | None:
 
 @kernel
 def _correlate(
-    spots: Draws, variances: Draws, root: Array, rho: Array, directions: Array, first: int, out: Array, levels: Array
+    spots: Draws,
+    variances: Draws,
+    sources: Integers,
+    root: Array,
+    rho: Array,
+    directions: Array,
+    first: int,
+    out: Array,
+    levels: Array,
 ) -> None:
     """Put B and C in ``out[asset, :, step]`` from step ``first`` on, and the factor in ``levels`` if it has rows."""
     count, y, z = len(root), lanes(), lanes()
-    for step in range(first, len(rho)):
+    for step in range(first, len(sources)):
         for column in range(0, out.shape[3], TILE):
             # The rows for B hold e, and those for C hold Y, until all of Y is known.
             for j in range(count):
-                normals(at(spots, step, column), j, out[j, 0, step, column:])
+                normals(at(spots, sources[step], column), j, out[j, 0, step, column:])
             for asset in range(count):
                 for i in range(TILE):
                     y[i] = 0.0
@@ -140,7 +156,7 @@ def _correlate(
             for i in range(TILE):
                 y[i] = 0.0
             for asset in range(count):
-                normals(at(variances, step, column), asset, z)
+                normals(at(variances, sources[step], column), asset, z)
                 b, c = out[asset, 0, step, column:], out[asset, 1, step, column:]
                 if len(levels):
                     by_e, by_z = directions[step, asset], directions[step, count + asset]
