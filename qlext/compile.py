@@ -79,6 +79,11 @@ def _examples() -> Iterator[Callable[[], object]]:
 
     for scheme in _schemes():
         yield partial(_price, contracts[0], qlext.MCHestonEngine, heston, timeSteps=_STEPS, scheme=scheme, **_FEW)
+    volatile = ql.HestonProcess(*market, 1.0, 2.0, 1.0, 1.0, -0.7)  # A wide law takes other controls.
+    yield partial(_price, contracts[0], qlext.MCHestonEngine, volatile, **_FEW)
+    dividends = ql.DividendVector(dates[:1], [1.0])
+    for contract in contracts:
+        yield partial(_price, contract, qlext.MCHestonEngine, heston, dividends=dividends, **_FEW)
     slv = qlext.HestonSLVModel(
         lambda t, s: 0.2, heston, dates[-1], timeStepsPerYear=_STEPS, calibrationPaths=16 * TILE, seed=1, progress=False
     )
