@@ -38,6 +38,7 @@ BENCHMARKS = {
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
     "benchmarks/market_data.py": ("--scale 0.04", "inside their spreads"),
+    "benchmarks/risk.py": ("--scale 0.004", "sooner than by hand"),
     "benchmarks/scheme_bias.py": ("--scale 0.001", "scheme-bias.png"),
     "benchmarks/scheme_speed.py": ("--scale 0.005", "HestonPathGenerator"),
     "benchmarks/slv_calibration.py": ("--scale 0.004", "largest"),

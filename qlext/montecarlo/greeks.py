@@ -26,8 +26,8 @@ from qlext.sampling.jit import Array
 _BUMP, _ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
-# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a rough payoff's.
-_SPOT_BUMP, _ROUGH_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
+# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a payoff that jumps.
+_SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
@@ -135,13 +135,18 @@ class Bumps:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
         if pathwise := self._pathwise():
             return pathwise
-        x = self.spots(assets)
-        bump = min(self._shrunk(_ROUGH_SPOT_BUMP if self._rough else _SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
+        x, share = self.spots(assets), _WIDE_SPOT_BUMP if self.base.payoffs[0].discontinuous else _SPOT_BUMP
+        bump = min(self._shrunk(share) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
-        simulations = [self._with_spots(assets, offset) if offset else self.base for offset in offsets]
-        delta, gamma = (Difference(weights_for(offsets.tolist(), order), simulations) for order in (1, 2))
+        # Delta is far less noisy than gamma, so a bias would show in it sooner.
+        closer = 0.5 * offsets if bump > self._shrunk(_SPOT_BUMP) * x.scale else offsets
+        at = {h: self._with_spots(assets, h) if h else self.base for h in (*offsets, *closer)}
+        delta, gamma = (
+            Difference(weights_for(each.tolist(), order), [at[h] for h in each])
+            for order, each in ((1, closer), (2, offsets))
+        )
         return [delta], [gamma]
 
     def _pathwise(self) -> tuple[Derivative, Derivative] | None:

@@ -1,10 +1,7 @@
 """The time to a tolerance of 0.01 where there is no formula, against QuantLib's PDE and an earlier qlext."""
 
 import json
-import os
 import statistics
-import subprocess
-import sys
 from collections.abc import Iterator
 
 import harness
@@ -51,13 +48,6 @@ def ours(option: ql.Instrument, process: ql.HestonProcess, tolerance: float, see
     return timed(npv, option, qlext.MCHestonEngine(process, requiredTolerance=tolerance, seed=seed))
 
 
-def earlier_seconds(folder: str, scale: float) -> list[float]:
-    """The times of the qlext that is checked out in ``folder``, from this script in a process of its own."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, os.path.join(folder, "adapters")])}
-    command = [sys.executable, __file__, "--scale", str(scale), "--times-only"]
-    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
-
-
 def against_the_pde(option: ql.Instrument, process: ql.HestonProcess, values: list[float], tolerance: float) -> str:
     """The RMS error, and the PDE's time on the usual grid and on the coarsest that is within the tolerance."""
     grids = GRIDS if tolerance <= 0.01 else GRIDS[:2]
@@ -69,10 +59,7 @@ def against_the_pde(option: ql.Instrument, process: ql.HestonProcess, values: li
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--earlier", metavar="FOLDER", help="a checkout of an earlier qlext, to compare with")
-    parser.add_argument("--times-only", action="store_true", help="print only one run's seconds, as JSON")
-    options = parser.parse_args()
+    options = harness.comparing_arguments(__doc__)
     tolerance = 0.01 / options.scale**0.5
     for _, option, process in jobs():
         ours(option, process, 1.0, 1)  # This compiles.
@@ -88,7 +75,7 @@ def main() -> None:
         pde = against_the_pde(option, process, list(values), tolerance) if isinstance(option, ql.BarrierOption) else ""
         print(f"{name:26}{statistics.fmean(values):9.3f}{times[-1]:9.3f}{pde}", flush=True)
     if options.earlier:
-        ratios = [old / new for old, new in zip(earlier_seconds(options.earlier, options.scale), times, strict=True)]
+        ratios = [old / new for old, new in zip(harness.earlier_figures(__file__, options), times, strict=True)]
         print("Against the earlier qlext:", *(f"{ratio:.0f}x" for ratio in ratios))
         print(f"Geometric mean {statistics.geometric_mean(ratios):.0f}x")
 

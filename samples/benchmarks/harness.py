@@ -2,6 +2,9 @@
 
 import argparse
 import importlib.util
+import json
+import os
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +25,22 @@ def parser(description: str | None, figures: bool = False) -> argparse.ArgumentP
 
 def arguments(description: str | None, figures: bool = False) -> argparse.Namespace:
     return parser(description, figures).parse_args()
+
+
+def comparing_arguments(description: str | None) -> argparse.Namespace:
+    """Those of a script that can run itself on an earlier qlext."""
+    result = parser(description)
+    result.add_argument("--earlier", metavar="FOLDER", help="a checkout of an earlier qlext, to compare with")
+    result.add_argument("--times-only", action="store_true", help="print only the figures to compare, as JSON")
+    return result.parse_args()
+
+
+def earlier_figures(script: str, options: argparse.Namespace) -> list[float]:
+    """Those of the earlier qlext, from the script in a process of its own."""
+    path = os.pathsep.join([options.earlier, os.path.join(options.earlier, "adapters")])
+    command = [sys.executable, script, "--scale", str(options.scale), "--times-only"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout)
 
 
 def best_time(function: Callable[..., Any], *args: Any, repeats: int = 3, **options: Any) -> float:
