@@ -105,7 +105,8 @@ class _Entry(_Library):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in self._exported:
-                function.linkage = "internal"
+                # LLVM may now change its arguments, so it must have no symbol by which other code could reach it.
+                function.linkage = "private"
         tuning = llvm.create_pipeline_tuning_options(3)
         tuning.loop_vectorization, tuning.slp_vectorization = True, False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)

@@ -44,14 +44,15 @@ def test_elements_views_and_ranges_are_pythons(i, j, start, stop):
 
 
 def test_an_untested_numba_warns_and_compiles_its_own_way(monkeypatch):
+    theirs, ours = np.empty((2, TILE))
+    # This leaves optimised copies of the callees in memory, which Numba's own copies must not be bound to.
+    compiler.dispatcher(pseudo_normals.__wrapped__, _nrt=False)(1, 0, 2, 3, ours)
     monkeypatch.setattr(compiler, "NEWEST_NUMBA", (0, 1))
     monkeypatch.setattr(compiler, "_is_tested", compiler._is_tested.__wrapped__)
     with pytest.warns(UntestedVersionWarning, match=numba.__version__):
         plain = compiler.dispatcher(pseudo_normals.__wrapped__)
     monkeypatch.undo()
-    theirs, ours = np.empty((2, TILE))
     plain(1, 0, 2, 3, theirs)
-    pseudo_normals(1, 0, 2, 3, ours)
     np.testing.assert_allclose(ours, theirs, atol=1e-13)
 
 
