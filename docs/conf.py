@@ -24,6 +24,7 @@ python_maximum_signature_line_length = 100
 html_theme = "furo"
 html_title = f"qlext {release}"
 html_show_copyright = html_copy_source = False
+html_static_path, html_css_files = ["static"], ["site.css"]
 
 # A page that is not named here is still found, and comes after those that are.
 NAVIGATION = {
