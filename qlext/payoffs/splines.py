@@ -4,6 +4,7 @@ With m the log of the forward over the strike, and ``s**2 = a + b V`` the mean v
 now, the European value is Black's at (m, s). What early exercise adds to it is a tensor product of B-splines, cubic in
 ``t = d / sqrt(1 + d**2 / 9)`` for ``d = m / s``, and quadratic in ``e = s / (s + mean s)``. Both are bounded, so a few
 even knots cover every path; and the exercise boundary lies near one t whatever the variance and the date.
+For a call the splines are multiplied by ``1 + exp(m)``, so that they stay bounded far in the money.
 
 A hedge is the function's Taylor series to second order in the moves of the log of the spot and of the variance.
 
@@ -41,6 +42,7 @@ _HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.28), (0.6, 0.18)
 _NARROWEST, _WIDE = 0.02, 0.15
 _ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
 _SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
+_LARGEST_MONEYNESS = 300.0  # Its exponential still has a square.
 _WORK_A_DATE = 8.0
 _SMOOTHING = 0.4  # It about halves what a policy loses under a volatile variance, and more gains nothing.
 _NO_MOVES = np.empty((0, 0, 0))
@@ -59,6 +61,8 @@ class _Black(NamedTuple):
     #: The discounted strike; and the option's sign, or zero for no option.
     scale: float
     sign: float
+    #: One for a call, whose splines are multiplied by ``1 + exp(m)``; zero for a put.
+    grows: float
 
 
 class _Axes(NamedTuple):
@@ -99,7 +103,7 @@ class SplineBasis(Basis):
             [-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])]
         )
         bounds = sign * discounts[following] / discounts[:-1] * line
-        return cls(tuple(_Black(*map(float, row), sign) for row in rows), bounds.T)  # type: ignore[call-arg]
+        return cls(tuple(_Black(*map(float, row), sign, float(sign > 0)) for row in rows), bounds.T)  # type: ignore[call-arg]
 
     def candidate(self, date: int, spots: Array, values: Array) -> Any:
         return values > np.maximum(self.bounds[date, 0] + self.bounds[date, 1] * spots[0], 0.0)
@@ -167,9 +171,11 @@ class _Splines(Space):
 
     def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
         paths = position.shape[2]
-        weights, known, cells = np.empty((12, paths)), np.zeros(paths), np.empty(paths, np.int64)
+        weights, known, cells = np.empty((13, paths)), np.zeros(paths), np.empty(paths, np.int64)
         _design(self._numbers, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
-        return Design(weights, known, cells, _offsets(self.axes.e_cells + 2))
+        return Design(
+            weights[:12], known, cells, _offsets(self.axes.e_cells + 2), weights[12] if self.black.grows else None
+        )
 
 
 @lru_cache(maxsize=64)
@@ -207,13 +213,17 @@ def _design(
     known: Array,
     cells: Integers,
 ) -> None:
-    """``dx`` is the gain of x to second order, and ``dxdy`` the product of two gains less its mean."""
+    """``dx`` is the gain of x to second order, and ``dxdy`` the product of two gains less its mean.
+
+    The last row of ``weights`` gets the factor of the splines.
+    """
+    forward, factor, itself = lanes(), lanes(), lanes()
     s, d, t, e, t_slope, t_bend, e_slope = lanes(), lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
     cell, ds, dsds, dmds = lanes(), lanes(), lanes(), lanes()
     dt, de, dtdt, dtde, dede = lanes(), lanes(), lanes(), lanes(), lanes()
     plain, sloped, bent, value, delta = lanes(), lanes(), lanes(), lanes(), lanes()
-    shift, constant, slope, next_slope, typical, scale, sign = numbers[:7]
-    t_low, t_scale, t_cells, e_low, e_scale, e_cells, intercept, by_spot = numbers[7:]
+    shift, constant, slope, next_slope, typical, scale, sign, grows = numbers[:8]
+    t_low, t_scale, t_cells, e_low, e_scale, e_cells, intercept, by_spot = numbers[8:]
     intercept, by_spot = intercept / scale, by_spot * math.exp(-shift) / scale
     for column in range(0, len(cells), TILE):
         count, x, v = min(TILE, len(cells) - column), position[LOG_SPOT, 0, column:], position[VARIANCE, 0, column:]
@@ -227,13 +237,15 @@ def _design(
             t_bend[i], e_slope[i] = -3.0 * _WARP * d[i] * g * g, e_inside * e_scale * typical * u * u
             dt[i] = de[i] = dtdt[i] = dtde[i] = dede[i] = 0.0
         for i in range(count):
-            cells[column + i] = np.int64(cell[i])
+            forward[i] = exp(smaller(d[i] * s[i], _LARGEST_MONEYNESS))
+            factor[i], itself[i] = 1.0 + grows * forward[i], level
+        for i in range(count):
+            cells[column + i], weights[12, column + i] = np.int64(cell[i]), factor[i]
         if sign != 0.0:
             for i in range(count):
-                forward = exp(d[i] * s[i])
-                delta[i] = sign * forward * normal_cdf(sign * (d[i] + 0.5 * s[i]))
+                delta[i] = sign * forward[i] * normal_cdf(sign * (d[i] + 0.5 * s[i]))
                 black = delta[i] - sign * normal_cdf(sign * (d[i] - 0.5 * s[i]))
-                value[i] = level * (black + intercept + by_spot * forward)
+                value[i] = level * (black + intercept + by_spot * forward[i])
         if len(moves):
             gain, dmdm = moves[RETURN, 0, column:], moves[RETURN_SQUARED, 0, column:]
             dv, dmdv = moves[VARIANCE_MOVE, 0, column:], moves[PRODUCT, 0, column:]
@@ -252,6 +264,10 @@ def _design(
                 )
                 dtdt[i], dede[i] = t_slope[i] * t_slope[i] * dddd, e_slope[i] * e_slope[i] * dsds[i]
                 dtde[i] = t_slope[i] * e_slope[i] * ddds
+                share = 1.0 - 1.0 / factor[i]  # The factor's own gain, over the factor, is this share of the spot's.
+                itself[i] += share * gain[i]
+                dt[i] += share * t_slope[i] * (dmdm[i] - d[i] * dmds[i]) * inverse
+                de[i] += share * e_slope[i] * dmds[i]
             if sign != 0.0:
                 for i in range(count):
                     d1, d2 = d[i] + 0.5 * s[i], d[i] - 0.5 * s[i]
@@ -264,9 +280,9 @@ def _design(
         for a in range(4):
             c0, c1, c2, c3 = _CUBIC[a, 0], _CUBIC[a, 1], _CUBIC[a, 2], _CUBIC[a, 3]
             for i in range(count):
-                spline = c0 + t[i] * (c1 + t[i] * (c2 + t[i] * c3))
-                derivative = c1 + t[i] * (2.0 * c2 + 3.0 * c3 * t[i])
-                plain[i] = level * spline + derivative * dt[i] + (c2 + 3.0 * c3 * t[i]) * dtdt[i]
+                spline = factor[i] * (c0 + t[i] * (c1 + t[i] * (c2 + t[i] * c3)))
+                derivative = factor[i] * (c1 + t[i] * (2.0 * c2 + 3.0 * c3 * t[i]))
+                plain[i] = itself[i] * spline + derivative * dt[i] + factor[i] * (c2 + 3.0 * c3 * t[i]) * dtdt[i]
                 sloped[i], bent[i] = spline * de[i] + derivative * dtde[i], spline * dede[i]
             for b in range(3):
                 c0, c1, c2, out = _QUADRATIC[b, 0], _QUADRATIC[b, 1], _QUADRATIC[b, 2], weights[3 * a + b, column:]

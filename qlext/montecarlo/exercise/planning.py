@@ -6,7 +6,7 @@ The extrapolation's own error widens both sides.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -35,12 +35,12 @@ EXERCISE_SHARE = 0.42
 # The extrapolation's part of that, at first and once a policy has needed more room; and the most that counts.
 _EXTRAPOLATION_SHARES, _LARGEST_EXTRAPOLATION_SHARE = (0.17, 0.1), 0.28
 # Given N samples and no tolerance, the aim is this share of the standard error that N plain samples would have.
-_SHARE_OF_PLAIN_ERROR = 0.1
+_SHARE_OF_PLAIN_ERROR = 0.05
 _FEWEST_DATES, _MOST_DATES = 16, 1024
 _PILOT_PATHS = 4 * TILE
 # The first policy has at least so many paths, and so many paths times dates. Each later one has that many times more.
 _FIRST_PATHS, _FIRST_NODES, _GROWTH = 12 * TILE, 2**17, 4
-_EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 2
+_EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 3
 _OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
 _ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
 _INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' noise may add to it.
@@ -55,6 +55,19 @@ class Bounds(NamedTuple):
     below: float = 0.0
     above: float = 0.0
     least: float = 0.0
+    #: The part of both that comes from steps that the user has fixed, to which a tolerance does not apply.
+    excused: float = 0.0
+
+    @property
+    def bias(self) -> float:
+        """The farther of the two."""
+        return max(self.below, self.above)
+
+
+class _Attempt(NamedTuple):
+    policy: Policy
+    paths: Paths
+    bounds: Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +91,18 @@ class Planner:
         if len(dates.times) == 1:
             context = self.paths(terms, dates).context
             return replace(terms, policy=Policy(dates, terms.basis(context, dates), (), (), immediate=True)), Bounds()
-        paths = self.paths(terms, dates)
-        tolerance = self.target.tolerance or self._aim(paths)
-        pilot = None
-        if steps is None and dates.residual_share > 0:
-            pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
+        tolerance = self.target.tolerance or self._aim(self.paths(terms, dates))
+        best = min(self._attempts(terms, dates, steps is None, tolerance), key=lambda attempt: attempt.bounds.bias)
+        terms, allowed = replace(terms, policy=best.policy), EXERCISE_SHARE * tolerance
+        return self._weigh_today(terms, best.paths, best.bounds, allowed) if dates.today else (terms, best.bounds)
 
-        work, efforts = 0.0, _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES
+    def _attempts(self, terms: EarlyExercise, dates: Dates, open_dates: bool, tolerance: float) -> Iterator[_Attempt]:
+        """Ever better policies, until one is good enough or the next would be past a limit."""
+        paths, pilot = self.paths(terms, dates), None
+        if open_dates and dates.residual_share > 0:
+            pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
+        work, forecast, efforts = 0.0, 0.0, _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES
         for effort in range(efforts):
-            forecast = 0.0
             if pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
                 dates, forecast = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARES[effort] * tolerance)
                 paths = self.paths(terms, dates)
@@ -94,17 +110,17 @@ class Planner:
             count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
             trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
             residual = max(dates.residual_share * trained.extrapolation, forecast)
-            # Given the steps, the error of the extrapolation is not for the policy to make up.
-            allowed = EXERCISE_SHARE * tolerance - min(residual, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
+            excused = 0.0 if open_dates else residual
+            allowed = EXERCISE_SHARE * tolerance - min(residual - excused, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
             work += count * len(dates.times) * (paths.generator.cost + 3 * trained.policy.basis.cost)
             final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
             (below, above), spent = self._bound(terms, trained, paths, allowed, effort, final)
-            work += spent
+            yield _Attempt(trained.policy, paths, Bounds(below + residual, above + residual, excused=excused))
             if final or max(below, above) <= allowed:
-                break
-        terms = replace(terms, policy=trained.policy)
-        bounds = Bounds(below + residual, above + residual)
-        return self._weigh_today(terms, paths, bounds, EXERCISE_SHARE * tolerance) if dates.today else (terms, bounds)
+                return
+            work += spent
+            if pilot is not None:  # It has a better measure of the extrapolation.
+                pilot = trained
 
     def dates(self, terms: EarlyExercise, count: int, even: bool = False) -> Dates:
         """A Bermudan right's own, or about so many for an American one."""
@@ -126,8 +142,8 @@ class Planner:
 
     def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> tuple[Dates, float]:
         """Enough dates, and the extrapolation's error on them if its size falls with their number."""
-        dates, count = pilot.policy.dates, _FEWEST_DATES
-        size = pilot.extrapolation * dates.rights[0].sum()
+        dates, count = self.dates(terms, _FEWEST_DATES), _FEWEST_DATES
+        size = pilot.extrapolation * pilot.policy.dates.rights[0].sum()
         while (error := dates.residual_share * size / dates.rights[0].sum()) > allowed and count < _MOST_DATES:
             dates = self.dates(terms, count := min(count + 2 * math.ceil(count / 16), _MOST_DATES))
         return dates, error
@@ -179,4 +195,4 @@ class Planner:
         if until_first_date >= 0 or held + bounds.above > allowed:
             return terms, bounds
         immediate = replace(terms, policy=policy._replace(immediate=True))
-        return immediate, bounds._replace(below=0.0, above=max(held + bounds.above, 0.0))
+        return immediate, bounds._replace(below=0.0, above=max(held + bounds.above, 0.0), excused=0.0)

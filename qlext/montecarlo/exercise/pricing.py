@@ -19,17 +19,18 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     """Fit and bound a policy for each payoff that needs one; then price all of them on other paths."""
     fitted = [planner.fit(each) if isinstance(each, EarlyExercise) else (each, None) for each in payoffs]
     payoffs = [payoff for payoff, _ in fitted]
-    rows = [bounds if bounds and row == 0 else (np.nan,) * 3 for each, bounds in fitted for row in range(each.width)]
-    below, above, least = np.array(rows).T
+    rows = [bounds if bounds and row == 0 else (np.nan,) * 4 for each, bounds in fitted for row in range(each.width)]
+    below, above, least, excused = np.array(rows).T
     own, target = np.nan_to_num(np.maximum(below, above)), planner.target
+    excused = np.nan_to_num(excused)
     if target.tolerance is not None:
-        target = replace(target, reserved_bias=min(own.max(), EXERCISE_SHARE * target.tolerance))
+        target = replace(target, reserved_bias=min((own - excused).max(), EXERCISE_SHARE * target.tolerance))
     pricing = price(planner.refinements(payoffs), planner.markets, payoffs, estimator, target, planner.workers)
     if np.isnan(least).all():
         return pricing
 
     biases = own if pricing.biases is None else own + pricing.biases
-    if target.tolerance is not None and biases.max() > BIAS_SHARE * target.tolerance:
+    if target.tolerance is not None and (biases - excused).max() > BIAS_SHARE * target.tolerance:
         warnings.warn(
             f"the best exercise policy that was found may leave a bias of {biases.max():.2g}, which is more than half"
             f" the tolerance of {target.tolerance:g}; the results' lowerValue and upperValue bound the price",

@@ -26,16 +26,20 @@ class Design(NamedTuple):
     #: None if the rows of ``weights`` are all the functions. Otherwise there are 12 offsets, in runs of three.
     cells: Integers | None = None
     offsets: Integers | None = None
+    #: Each path's error counts as a share of this, where the targets are of very different sizes.
+    scales: Array | None = None
 
     def fit(self, targets: Array, penalty: Array) -> Array:
         """A row of coefficients c for each row of targets, with the least squared error plus ``c' penalty c``."""
-        targets = targets - self.known
+        targets, weights = targets - self.known, self.weights
+        if self.scales is not None:
+            targets, weights = targets / self.scales, weights / self.scales
         if self.cells is None or self.offsets is None:
-            gram, moments = self.weights @ self.weights.T, targets @ self.weights.T
+            gram, moments = weights @ weights.T, targets @ weights.T
         else:
             gram, moments = np.zeros(penalty.shape), np.zeros((len(targets), len(penalty)))
             products = np.zeros((len(penalty) - self.offsets[-1], len(self.offsets), _WIDTH))
-            _add_products(self.weights, self.cells, np.ascontiguousarray(targets), products)
+            _add_products(weights, self.cells, np.ascontiguousarray(targets), products)
             _assemble(products, self.offsets, gram, moments)
         return np.ascontiguousarray(np.linalg.solve(gram + penalty, moments.T).T)
 
