@@ -122,7 +122,7 @@ def add_sheet(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     return parser
 
 
-def calibrate_heston(options: argparse.Namespace) -> tuple[qlext.Quotes, ql.HestonModel]:
+def calibrate_heston(options: argparse.Namespace, brief: bool = False) -> tuple[qlext.Quotes, ql.HestonModel]:
     """Read the sheet that the command line names, move to its date, and calibrate."""
     given = {name: getattr(options, name) for name in READER_OPTIONS}
     if options.columns:
@@ -130,7 +130,9 @@ def calibrate_heston(options: argparse.Namespace) -> tuple[qlext.Quotes, ql.Hest
         given["columns"] = {heading: term if term not in ("", "None") else None for heading, _, term in pairs}
     try:
         quotes = qlext.readQuotes(options.path or SYNTHETIC_QUOTES, **given)
-        print(f"{options.path or 'Synthetic quotes, not market data'}: {quotes}\n")
+        first, *_, skipped = str(quotes).splitlines()
+        summary = f"{first}\n{skipped}" if brief else f"{quotes}\n"
+        print(f"{options.path or 'Synthetic quotes, not market data'}: {summary}")
         ql.Settings.instance().evaluationDate = quotes.referenceDate
         model = qlext.calibrateHeston(quotes)
     except qlext.Error as error:

@@ -12,7 +12,6 @@ import QuantLib as ql
 from markets import (
     CALL,
     DAYS,
-    PUT,
     TODAY,
     analytic,
     assert_agree,
@@ -113,14 +112,19 @@ def test_autocallable(output_of):
 
 
 def test_calibrate_and_price(output_of):
-    table, tolerance = rows(output_of("calibrate_and_price.py"), r"\d{4}-\d\d-\d\d"), 0.005
-    for (strike, formula, value, error, *_), quote in zip(table, sheet(), strict=True):
-        assert_close(qlext.Estimate(value, error), formula, bias=tolerance / 2, max_error=tolerance)
-        time = (ql.DateParser.parseISO(quote["expiry"]) - TODAY) / 365
-        discount, dividend_discount = (np.exp(-float(quote[name]) * time) for name in ("rate", "dividend_yield"))
-        terms = CALL if strike >= 100 else PUT, float(quote["strike"]), 100 * dividend_discount / discount
-        volatility = ql.blackFormulaImpliedStdDev(*terms, value, discount) / time**0.5
-        assert volatility == pytest.approx(float(quote["implied_vol"]), abs=0.01)  # No Heston model fits the sheet.
+    output = output_of("calibrate_and_price.py")
+    assert len(output.splitlines()) <= 24 and max(map(len, output.splitlines())) <= 120
+    theirs, ours, price = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("QuantLib", "qlext", "price"))
+    assert_agree(ours, theirs, bias=0.01)  # The bias is for QuantLib's steps.
+
+    parameters = [float(value) for value in re.findall(r"(?:v0|kappa|theta|sigma|rho) ([-\d.]+)[,;]", output)]
+    dates, (rate, dividend) = [91, 182, 273, 365], (0.03, float(sheet()[0]["dividend_yield"]))
+    levels = simulate(Asset(*parameters, rate, dividend), [day / 365 for day in dates], 2**15, 200).spot / 100
+    value = 100 * np.where(levels[:, -1] < 0.7, levels[:, -1], 1.0) * np.exp(-rate)
+    for level, day in zip(levels.T[::-1], dates[::-1], strict=True):
+        discount = np.exp(-rate * day / 365)
+        value = np.where(level >= 1, 100 * discount, value) + 2 * discount * (level >= 0.8)
+    assert_agree(price, estimate(value), bias=0.1, max_error=0.05)  # The bias is for the sheet's sloped curve.
 
 
 def test_equity_book(output_of):

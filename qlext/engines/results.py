@@ -1,7 +1,7 @@
 """The record of a calculation."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import QuantLib as ql
@@ -10,6 +10,7 @@ from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error
 from qlext.montecarlo.payoff import Label
 from qlext.payoffs.cash_flows import CASH_FLOWS
+from qlext.tables import html_table, rounded
 from qlext_adapters.quantlib.binding import outcome_of
 
 
@@ -71,6 +72,18 @@ class Results:
 
     def __float__(self) -> float:
         return self.value
+
+    def _repr_html_(self) -> str:
+        figures = {"value": Estimate(self.value, self.errorEstimate), **self.greeks}
+        for name, each in self.additionalResults.items():
+            dated = isinstance(each, Mapping)
+            figures |= {f"{name} {date.ISO()}": one for date, one in each.items()} if dated else {name: each}
+        rows = [(name, *rounded(*estimate)) for name, estimate in figures.items() if isinstance(estimate, Estimate)]
+        others = {each.name: getattr(self, each.name) for each in fields(self)[2:]}
+        for name, value in others.items():
+            if value is not None and not isinstance(value, Mapping):
+                rows.append((name, f"{value:.6g}" if isinstance(value, float) else str(value), ""))
+        return html_table(("result", "value", "error"), rows)
 
 
 def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str, Any]:

@@ -1,16 +1,14 @@
 """Sensitivities as a table and as a chart."""
 
-import html
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qlext.engines.results import Estimate
 from qlext.errors import Error
 from qlext.plotting import new_axes
+from qlext.tables import html_table, rounded
 
 _HEADINGS = ("input", "sensitivity", "error")
-_MOST_DIGITS = 7  # Of a figure that has no error to round it by.
 _STANDARD_ERRORS = 2  # The length of a chart's error bars.
 
 
@@ -29,14 +27,10 @@ class Sensitivities(dict[Any, Estimate]):
         return "\n".join(f"{name:{names}}  {value:>{values}}  {error:>{errors}}" for name, value, error in rows)
 
     def _repr_html_(self) -> str:
-        head = "".join(f"<th>{heading}</th>" for heading in _HEADINGS)
-        rows = [
-            f"<tr><th>{html.escape(name)}</th><td>{x}</td><td>{error}</td></tr>" for name, x, error in self._cells()
-        ]
-        return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
+        return html_table(_HEADINGS, self._cells())
 
     def _cells(self) -> list[tuple[str, str, str]]:
-        return [(str(name), *_rounded(estimate)) for name, estimate in self.items()]
+        return [(str(name), *rounded(*estimate)) for name, estimate in self.items()]
 
     def toDataFrame(self) -> Any:
         """Return a ``pandas.DataFrame`` with a row for each input, and the columns ``value`` and ``errorEstimate``."""
@@ -58,13 +52,3 @@ class Sensitivities(dict[Any, Estimate]):
         ax.axhline(0.0, color="black", linewidth=0.8)
         ax.set_ylabel("derivative of the price")
         return ax
-
-
-def _rounded(estimate: Estimate) -> tuple[str, str]:
-    value, error = estimate
-    if (last_place := max(error, abs(value) * 10.0 ** (2 - _MOST_DIGITS))) == 0:
-        return "0", "0"
-    decimals = max(1 - math.floor(math.log10(last_place)), 0)
-    if decimals > _MOST_DIGITS + 2:
-        return f"{value:.3e}", f"{error:.1e}"
-    return f"{value:,.{decimals}f}", f"{error:,.{decimals}f}"

@@ -7,7 +7,10 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.plotting import new_axes
+from qlext.tables import html_table
 
+_HEADINGS = ("expiry", "quotes", "strikes", "forward", "rate", "ATM vol", "spread")
+_LINE = "{:10} {:>6} {:>20} {:>10} {:>7} {:>8} {:>7}"
 _MOST_IN_LEGEND = 12
 _MOST_MARKED = 40  # Strikes of a smile. More are drawn as a plain line.
 
@@ -24,28 +27,41 @@ class Smile(NamedTuple):
     asks: np.ndarray
 
 
-def summary(
-    smiles: list[Smile], today: ql.Date, spot: float, notes: tuple[str, ...], skipped: Mapping[str, int]
-) -> str:
-    """Return a table with a row for each expiry, and what was assumed and left out."""
-    total = sum(len(smile.strikes) for smile in smiles)
-    lines = [f"{total:,} quotes of {today.ISO()} on a spot of {spot:g}, taken as European options"]
-    if notes:
-        lines.append(f"Read with: {'; '.join(notes)}")
-    lines.append(
-        f"{'expiry':10} {'quotes':>6} {'strikes':>20} {'forward':>10} {'rate':>7} {'ATM vol':>8} {'spread':>7}"
+class Summary:
+    """A table with a row for each expiry, and what was assumed and left out."""
+
+    def __init__(
+        self, smiles: list[Smile], today: ql.Date, spot: float, notes: tuple[str, ...], skipped: Mapping[str, int]
+    ) -> None:
+        total = sum(len(smile.strikes) for smile in smiles)
+        self._above = [f"{total:,} quotes of {today.ISO()} on a spot of {spot:g}, taken as European options"]
+        if notes:
+            self._above.append(f"Read with: {'; '.join(notes)}")
+        self._rows = [_row(smile) for smile in smiles]
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
+        self._below = f"Skipped: {counts or 'nothing'}"
+
+    def text(self) -> str:
+        """For a terminal."""
+        return "\n".join([*self._above, *(_LINE.format(*row) for row in [_HEADINGS, *self._rows]), self._below])
+
+    def html(self) -> str:
+        """For a notebook."""
+        return html_table(_HEADINGS, self._rows, [*self._above, self._below])
+
+
+def _row(smile: Smile) -> tuple[str, ...]:
+    at_the_money = np.interp(smile.forward, smile.strikes, smile.volatilities, np.nan, np.nan)
+    spreads = (smile.asks - smile.bids)[~np.isnan(smile.bids)]
+    return (
+        smile.expiry.ISO(),
+        str(len(smile.strikes)),
+        f"{smile.strikes[0]:.6g} to {smile.strikes[-1]:.6g}",
+        f"{smile.forward:.6g}",
+        f"{smile.rate:z.2%}",
+        "-" if np.isnan(at_the_money) else f"{at_the_money:.2%}",
+        f"{np.median(spreads):.2%}" if len(spreads) else "-",
     )
-    for smile in smiles:
-        strikes = f"{smile.strikes[0]:.6g} to {smile.strikes[-1]:.6g}"
-        at_the_money = np.interp(smile.forward, smile.strikes, smile.volatilities, np.nan, np.nan)
-        spreads = (smile.asks - smile.bids)[~np.isnan(smile.bids)]
-        lines.append(
-            f"{smile.expiry.ISO()} {len(smile.strikes):6} {strikes:>20} {smile.forward:10.6g} {smile.rate:z7.2%}"
-            f" {'-' if np.isnan(at_the_money) else format(at_the_money, '.2%'):>8}"
-            f" {format(np.median(spreads), '.2%') if len(spreads) else '-':>7}"
-        )
-    counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
-    return "\n".join([*lines, f"Skipped: {counts or 'nothing'}"])
 
 
 def plot(smiles: list[Smile], today: ql.Date, ax: Any) -> Any:

@@ -72,7 +72,13 @@ class Quotes:
         return f"<Quotes of {self.referenceDate.ISO()}: {len(self)} volatilities, spot {self.spot.value():g}>"
 
     def __str__(self) -> str:
-        return display.summary(self._smiles(), self.referenceDate, self.spot.value(), self._notes, self.skipped)
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> display.Summary:
+        return display.Summary(self._smiles(), self.referenceDate, self.spot.value(), self._notes, self.skipped)
 
     @property
     def forwards(self) -> np.ndarray:

@@ -9,7 +9,10 @@ import QuantLib as ql
 from qlext.dynamics.slv.leverage import Leverage, node_offsets
 from qlext.errors import Error
 from qlext.sampling.jit import Array
+from qlext.tables import html_table
 
+_HEADINGS = ("expiry", "strike", "target", "error bp", "noise bp")
+_LINE = "{:10} {:>10} {:>8} {:>9} {:>9}"
 _PLOTTED_WIDTHS = 1.75
 
 
@@ -41,13 +44,21 @@ class FitReport:
         return float(np.sqrt(np.nanmean(self.errorsBp**2)))
 
     def __str__(self) -> str:
-        lines = [f"{'expiry':10} {'strike':>10} {'target':>8} {'error bp':>9} {'noise bp':>9}"]
-        for date, *row in zip(
-            self.expiries, self.strikes, self.targetVolatilities, self.errorsBp, self.noiseBp, strict=True
-        ):
-            lines.append("{} {:10.5g} {:8.2%} {:9.1f} {:9.1f}".format(date.ISO(), *row))
+        return "\n".join([*(_LINE.format(*row) for row in [_HEADINGS, *self._rows()]), self._total()])
+
+    def _repr_html_(self) -> str:
+        return html_table(_HEADINGS, self._rows(), [self._total()])
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        columns = zip(self.expiries, self.strikes, self.targetVolatilities, self.errorsBp, self.noiseBp, strict=True)
+        return [
+            (date.ISO(), f"{strike:.5g}", f"{target:.2%}", f"{error:.1f}", f"{noise:.1f}")
+            for date, strike, target, error, noise in columns
+        ]
+
+    def _total(self) -> str:
         reached = np.count_nonzero(np.isfinite(self.errorsBp))
-        return "\n".join([*lines, f"RMS error {self.rmsErrorBp:.1f} bp over {reached} of {len(self.strikes)} options"])
+        return f"RMS error {self.rmsErrorBp:.1f} bp over {reached} of {len(self.strikes)} options"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the errors by strike, with two standard errors, and return the Matplotlib axes."""
