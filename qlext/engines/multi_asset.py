@@ -6,6 +6,7 @@ from typing import Any
 import QuantLib as ql
 
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
+from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.dividends import Schedule
@@ -74,6 +75,7 @@ class MCMultiAssetEngine(MonteCarloEngine):
         dynamics = stepped(dynamics, grid, self._scheme)
         # As for one asset, an SLV model's own steps are trusted unless there is a tolerance.
         calibrated = any(isinstance(source, HestonSLVModel) for source in self._model._sources)
-        if given or (calibrated and self._target.tolerance is None) or fixings.maturity == 0:
+        frozen = all(isinstance(asset, SLVDynamics) and asset.leverage.frozen for asset in dynamics.members)
+        if given or frozen or (calibrated and self._target.tolerance is None) or fixings.maturity == 0:
             return [Refinement.fixed(dynamics, grid)]
         return [refinement_of_steps(dynamics, grid)]

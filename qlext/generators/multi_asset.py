@@ -12,8 +12,8 @@ from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves
 
-#: Nothing measures the bias here, so the steps are those of an engine that has halved its first ones five times.
-_FINER = 32.0
+#: Nothing measures the bias here, so the steps are those of an engine that has halved its first ones four times.
+_FINER = 16.0
 
 
 class MultiAssetPathGenerator(Generator):

@@ -61,7 +61,8 @@ class Autocallable(Contract):
 
     Notes
     -----
-    Under the Heston and Bates models the jumps of the payoff are integrated out, which keeps Greeks steady.
+    The jumps of the payoff are integrated out, which keeps Greeks steady. That needs returns that do not depend on the
+    spot, so it is not done under stochastic-local volatility, nor before a cash dividend.
     ``results(note)`` has the standard errors of the probabilities, and the expected cash flows.
     """
 
@@ -197,7 +198,6 @@ class Autocallable(Contract):
         return AutocallableNote(
             notional=self._notional,
             initial_levels=np.broadcast_to(self._initial, assets),
-            spots_today=np.array([asset.spot for asset in curves.assets]),
             days=np.array([date.serialNumber() for date in dates]),
             past=past,
             times=curves.times(dates[len(past) :]),

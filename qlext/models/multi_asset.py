@@ -16,10 +16,11 @@ from qlext.models.heston import HestonFamily
 from qlext.models.slv import HestonSLVModel
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.copying import copied
-from qlext_adapters.quantlib.curves import MultiAssetCurves, reading
+from qlext_adapters.quantlib.curves import Curves, MultiAssetCurves, reading
 from qlext_adapters.quantlib.signals import Lazy
 
 _MAX_ASSETS = 256
+_CHECKED_TIMES = np.array([0.0, 0.25])
 
 _Source = HestonFamily | HestonSLVModel | GivenLeverage
 
@@ -62,6 +63,7 @@ class MultiAssetModel:
         quotes = [entry for row in self._entries for entry in row if _is_quote(entry)]
         if all(quote and quote.isValid() for quote in quotes):
             self._matrix()
+        self._check_curves()
         observables = [
             observable
             for source in self._sources
@@ -93,9 +95,20 @@ class MultiAssetModel:
             values = [[entry.value() if _is_quote(entry) else entry for entry in row] for row in self._entries]
         return checked_correlation(np.array(values))
 
+    def _processes(self) -> list[Any]:
+        return [each.process if isinstance(each, HestonFamily) else each._heston.process for each in self._sources]
+
     def _curves(self, reference: ql.Date | None = None) -> MultiAssetCurves:
-        processes = [each.process if isinstance(each, HestonFamily) else each._heston.process for each in self._sources]
-        return MultiAssetCurves(processes, reference)
+        return MultiAssetCurves(self._processes(), reference)
+
+    def _check_curves(self) -> None:
+        """Refuse risk-free curves that plainly differ. Each price checks them again, at its own dates."""
+        try:
+            for process in self._processes():
+                Curves(process).snapshot_at(_CHECKED_TIMES)
+        except Error:  # A handle may be linked later.
+            return
+        self._curves().snapshots_at(_CHECKED_TIMES)
 
     def _schedules(self, dividends: Any) -> list[Schedule]:
         """Each asset's, from what an engine or a generator was given."""

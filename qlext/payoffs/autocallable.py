@@ -21,6 +21,7 @@ preintegration", Journal of Computational and Applied Mathematics 344.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -54,9 +55,8 @@ class AutocallableNote(Payoff):
     """The terms of `qlext.Autocallable`. A level is infinite at a date that does not have it."""
 
     notional: float
-    #: For each asset, its initial level and today's spot.
+    #: One for each asset.
     initial_levels: Array
-    spots_today: Array
     #: The serial numbers of the observation dates; the performances at the past ones, and the times of the others.
     days: Integers
     past: Array
@@ -88,7 +88,7 @@ class AutocallableNote(Payoff):
     def discontinuous(self) -> bool:
         return True
 
-    @property
+    @cached_property
     def labels(self) -> Sequence[Label]:
         calls = (Label(CALLS, day) for day in self.days.tolist())
         return [*self.payments.labels, *calls, Label(KNOCK_IN), Label(COUPON_LEG), Label(ANNUITY)]
@@ -102,7 +102,7 @@ class AutocallableNote(Payoff):
         levels = [0.0, math.inf, *([self.knock_in_level] if self.watched_today else [])]
         if 0.0 in self.times:
             levels += [self.call_levels[len(self.past)], self.coupon_levels[len(self.past)]]
-        spots, spot = np.multiply(levels, self.initial_levels[asset]), self.spots_today[asset]
+        spots, spot = np.multiply(levels, self.initial_levels[asset]), context.markets[asset].spot
         return min(spots[reaches(spot, spots)].max(), spot), spots[~reaches(spot, spots)].min()
 
     @property
@@ -167,7 +167,7 @@ class _Pricer(PathPricer):
         """What has been seen by today has a threshold that is infinite, one way or the other."""
         terms = self._terms
         state = np.zeros(_FIXED_ROWS + 2 * len(spots) + 2 * len(terms.days))
-        slopes, _, thresholds = self._parts(state)
+        slopes, finals, thresholds = self._parts(state)
         today = (spots / terms.initial_levels).min()
         seen = np.append(terms.past, [today] * (0.0 in terms.times))
         thresholds[:] = -math.inf
@@ -176,7 +176,7 @@ class _Pricer(PathPricer):
         knocked_in = terms.knocked_in or (terms.watched_today and not reaches(today, terms.knock_in_level))
         state[_KNOCK_IN], state[_SUM_VARIANCE], slopes[:] = math.inf if knocked_in else -math.inf, NO_SLOPE, NO_SLOPE
         # Unless the last date is to come, the final performance is known.
-        self._parts(state)[1][:] = 0.0 if self._last else np.log(seen[-1]) - self._forwards[:, 0]
+        finals[:] = 0.0 if self._last else np.log(seen[-1]) - self._forwards[:, 0]
         return state
 
     def start(self, size: int) -> Array:

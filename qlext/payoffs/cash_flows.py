@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class CashFlows(FunctionOfFixings):
 
     payments: Payments
 
-    @property
+    @cached_property
     def labels(self) -> Sequence[Label]:
         return self.payments.labels
 

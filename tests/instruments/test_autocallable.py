@@ -207,6 +207,32 @@ def test_under_a_leverage_of_one_it_has_its_heston_price():
     assert_agree(levered, run(note, process, seed=2, **options), bias=0.02, max_error=0.06)
 
 
+@pytest.mark.parametrize("assets", [1, 2])
+def test_with_dividends_it_is_the_same_payoff_in_numpy(assets):
+    """After the last cash dividend the steps are smoothed again. The second one wipes some paths out."""
+    dividends = [
+        ql.FixedDividend(3.0, DATES[0]),
+        ql.FixedDividend(55.0, TODAY + 200),
+        ql.FractionalDividend(0.02, TODAY + 400),
+    ]
+    options = {"timeSteps": 12, "requiredSamples": 2**15, "seed": 1}
+    engine = qlext.MCHestonEngine(heston(spot=140.0), dividends=dividends, **options)
+    if assets == 2:
+        model = qlext.MultiAssetModel([heston(), heston(spot=140.0)], 0.5)
+        engine = qlext.MCMultiAssetEngine(model, dividends=[None, dividends], **options)
+    note = qlext.Autocallable(100, 100, DATES, knockInDates=DATES, **TERMS)
+    assert_agree(*qlext.priceAll([note, in_numpy(TERMS, slice(None))], engine), max_error=0.12)
+
+
+def test_a_dividend_can_knock_it_in():
+    process = heston((1e-8, 1.0, 1e-8, 1e-8, 0.0), rate=0.5, dividend=0.0)
+    terms = {"autocallLevels": None, "knockInLevel": 0.9, "knockInDates": "continuous", "strike": 2.0}
+    for cash, chance in ((10.0, 0.0), (12.0, 1.0)):
+        note = qlext.Autocallable(100, 100, [TODAY + 365], **terms)
+        run(note, process, timeSteps=4, requiredSamples=256, dividends=[ql.FixedDividend(cash, TODAY + 7)])
+        assert note.knockInProbability() == pytest.approx(chance, abs=1e-6)
+
+
 def test_the_plot_shows_every_outcome():
     note = qlext.Autocallable(100, 100, DATES, **TERMS)
     note.setPricingEngine(quick(heston()))

@@ -103,3 +103,62 @@ def test_what_does_not_fit_the_model_is_refused(option, message):
 def test_an_engine_for_one_asset_refuses_a_basket():
     with pytest.raises(qlext.Error, match="MCMultiAssetEngine"):
         run(ql.BasketOption(ql.MinBasketPayoff(plain()), european()), heston(), requiredSamples=256)
+
+
+def max_call(assets, spot):
+    """Broadie and Glasserman's: nine dates over three years, on independent assets."""
+    model = qlext.MultiAssetModel([heston((0.04, 1.0, 0.04, 1e-8, 0.0), 0.05, 0.1, spot)] * assets, 0.0)
+    dates = [TODAY + round(365 * k / 3) for k in range(1, 10)]
+    return ql.BasketOption(ql.MaxBasketPayoff(plain()), ql.BermudanExercise(dates)), model
+
+
+@pytest.mark.parametrize(
+    ("assets", "spot", "low", "high", "tolerance"),
+    [
+        (2, 100.0, 13.892, 13.934, 0.05),
+        pytest.param(5, 90.0, 16.602, 16.655, 0.03, marks=pytest.mark.slow),
+        pytest.param(5, 100.0, 26.109, 26.292, 0.03, marks=pytest.mark.slow),
+        pytest.param(5, 110.0, 36.704, 36.832, 0.03, marks=pytest.mark.slow),
+    ],
+)
+def test_the_bermudan_max_call_is_within_its_published_bounds(assets, spot, low, high, tolerance):
+    """Andersen and Broadie (2004), "Primal-dual simulation algorithm for pricing multidimensional American options",
+    Management Science 50: their 95% intervals."""
+    results = ours(*max_call(assets, spot), tolerance)
+    assert results.biasEstimate <= tolerance / 2
+    assert_close(results, (low + high) / 2, bias=(high - low + tolerance) / 2, max_error=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "exercise"),
+    [
+        (lambda: ql.MinBasketPayoff(plain(PUT)), lambda: ql.BermudanExercise([TODAY + 91 * k for k in range(1, 5)])),
+        (lambda: ql.AverageBasketPayoff(plain(PUT, 110.0), 2), lambda: ql.AmericanExercise(TODAY, TODAY + 365)),
+        pytest.param(
+            lambda: ql.SpreadBasketPayoff(plain(PUT, 15.0)),
+            lambda: ql.AmericanExercise(TODAY, TODAY + 365),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_early_exercise_against_the_two_asset_pde(payoff, exercise):
+    (model, processes), option = limit(2, 0.4), ql.BasketOption(payoff(), exercise())
+    expected = npv(option, ql.Fd2dBlackScholesVanillaEngine(*processes, 0.4, 100, 100, 150))
+    assert_close(ours(option, model, 0.03), expected, bias=0.02, max_error=0.03)
+
+
+def test_each_assets_greeks_are_stulzs():
+    spots, correlation = [ql.SimpleQuote(spot) for spot in SPOTS[:2]], 0.5
+    processes = [heston((v**2, 1.0, v**2, 1e-8, 0.0), spot=s) for s, v in zip(spots, VOLATILITIES, strict=False)]
+    option = ql.BasketOption(ql.MinBasketPayoff(plain(PUT)), european())
+
+    def stulz(first=0.0, second=0.0, rho=0.0):
+        spots[0].setValue(SPOTS[0] + first), spots[1].setValue(SPOTS[1] + second)
+        return npv(option, ql.StulzEngine(*map(black_scholes, processes, VOLATILITIES), correlation + rho))
+
+    names = {"spot[0]": "first", "spot[1]": "second", "correlation[0,1]": "rho"}
+    slopes = {name: (stulz(**{key: 0.01}) - stulz(**{key: -0.01})) / 0.02 for name, key in names.items()}
+    run(option, qlext.MultiAssetModel(processes, correlation), qlext.MCMultiAssetEngine, requiredSamples=2**15)
+    for name, estimate in qlext.sensitivities(option, list(names)).items():
+        assert_close(estimate, slopes[name], bias=0.002 * abs(slopes[name]))
+    assert option.delta() == pytest.approx(slopes["spot[0]"] + slopes["spot[1]"], abs=0.003)

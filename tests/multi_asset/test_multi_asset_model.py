@@ -1,6 +1,7 @@
 """MultiAssetModel, its engine and its generator, with stochastic variances."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,10 +32,13 @@ from reference import Asset, estimate, simulate_together
 
 import qlext
 from qlext.dynamics.multi_asset.correlation import checked_correlation, common_direction, square_root
+from qlext.engines.contracts import read
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
+from qlext.montecarlo.multilevel import coupled_job
 from qlext.montecarlo.paths import Needs, State
 from qlext.montecarlo.samplers import Sampler
+from qlext.montecarlo.simulation import Job
 
 PARAMETERS = [EQUITY, (0.09, 1.0, 0.06, 0.4, -0.9), (0.03, 3.0, 0.05, 0.6, 0.3)]
 MATRIX = np.array([[1.0, 0.8, -0.3], [0.8, 1.0, 0.1], [-0.3, 0.1, 1.0]])
@@ -76,7 +80,7 @@ def plain_spots():
     ],
 )
 def test_an_exchange_option_against_a_plain_simulation(options, plain_spots):
-    """With these strong rhos, correlating only what the variances leave of the spots would add about 7."""
+    """With these strong rhos, it tells whether the matrix is that of the spots' whole Brownian motions."""
     option = qlext.PathDependentOption(lambda spots: abs(spots[:, 0, 0] - spots[:, 0, 1]), [TODAY + 365])
     expected = estimate(np.exp(-0.03) * abs(plain_spots[:, 0] - plain_spots[:, 1]))
     assert_agree(run(option, three(), Engine, **options), expected, bias=0.06, max_error=0.09)
@@ -114,6 +118,42 @@ def test_threads_and_an_executor_give_the_same_bits():
         assert one == run(note, three(), Engine, threads=3, **options)
         assert one == run(note, three(), Engine, executor=executor, **options)
     assert seen[-1] == (9000, 9000)
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_bits():
+    distributed = pytest.importorskip("distributed")
+    note = qlext.Autocallable(100, 100, [TODAY + 90, TODAY + 180], knockInLevel=0.8, knockInDates="continuous")
+    with distributed.Client(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client:
+        remote = run(note, three(), Engine, requiredTolerance=0.1, executor=client)
+    assert remote == run(note, three(), Engine, requiredTolerance=0.1)
+
+
+@pytest.mark.slow
+def test_the_worst_of_note_has_the_value_that_ore_gives():
+    """ORE 1.8.17, by the quadratic-exponential scheme on 72 steps, whose bias is about 0.01."""
+    model = qlext.MultiAssetModel([heston((0.04, 1.5, 0.05, 0.6, -0.7))] * 3, 0.6)
+    dates = [TODAY + 91 * k for k in range(1, 13)]
+    note = qlext.Autocallable(100, 100, dates, coupon=0.02, couponLevels=0.7, knockInLevel=0.6)
+    assert_agree(run(note, model, Engine, requiredTolerance=0.015), qlext.Estimate(96.047, 0.009), 0.015, 0.018)
+
+
+def test_twins_follow_the_coarse_paths_better_than_one_path_does():
+    engine = Engine(three(), timeSteps=16, requiredSamples=256, seed=1)
+    payoff, curves = read(worst_of(), engine._curves, engine._conventions)
+    coarse = engine._simulate([payoff], curves).simulation
+    job = coupled_job(lambda level, seed: replace(coarse, grid=coarse.grid.split(2**level)), 1, 1)
+    twins, single = (each.samples(0, 4096)[-1][0][0] for each in (job, Job(job.simulations, [(1.0, 0.0, -1.0)])))
+    assert twins.std() < 0.6 * single.std()
+    assert_mean(twins - single, 0.0, max_error=0.02)
+
+
+def test_long_steps_leave_little_bias_in_the_correlation():
+    """With no correction, eight steps give a price that is 0.10 too low."""
+    model = qlext.MultiAssetModel([heston((0.04, 2.0, 0.04, 0.3, 0.0))] * 2, 0.7)
+    option = ql.BasketOption(ql.SpreadBasketPayoff(plain(CALL, 0.0)), european())
+    coarse, fine = (run(option, model, Engine, timeSteps=n, requiredSamples=2**15, seed=n) for n in (8, 128))
+    assert_agree(coarse, fine, bias=0.015, max_error=0.015)
 
 
 def test_the_price_follows_a_correlation_quote_and_outlives_a_bad_one():
