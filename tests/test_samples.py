@@ -34,6 +34,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
 # A benchmark prints timings, so all that is asked of it is to reach its last line.
 BENCHMARKS = {
+    "benchmarks/several_assets.py": ("--scale 0.01", "Twenty assets"),
     "benchmarks/barriers.py": ("--scale 0.001", "ten-year put"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
@@ -82,7 +83,7 @@ def sheet():
 def test_no_script_is_left_out():
     scripts = {path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.py")}
     tested = {f"{name.removeprefix('test_')}.py" for name in globals() if name.startswith("test_")}
-    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py"}
+    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py", "benchmarks/note_by_peers.py"}
 
 
 @pytest.mark.parametrize("script", BENCHMARKS)
@@ -110,6 +111,16 @@ def test_autocallable(output_of):
     assert_agree(price, estimate(values(spots)), bias=0.05, max_error=0.1)  # The bias is for the reference's steps.
     assert_agree(qlext.Estimate(*rows(output, "in NumPy")[0]), price, bias=0.02, max_error=0.03)
     assert_agree(delta, estimate((values(1.02 * spots) - values(0.98 * spots)) / 4), bias=0.005, max_error=0.015)
+
+
+@pytest.mark.slow
+def test_worst_of(output_of):
+    output = output_of("worst_of.py", "--samples 8192")
+    price, in_numpy = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("Price under SLV", "The same in NumPy"))
+    assert_agree(price, in_numpy, max_error=0.3)
+    assert sum(row[0] for row in rows(output, r"\d{4}-\d\d-\d\d  redeemed")) == pytest.approx(100, abs=0.5)
+    assert all(row[0] > 0 for row in rows(output, r"(?:spot|correlation)\[[\d,]+\]"))
+    assert Path("figures/worst-of.png").exists()
 
 
 def test_calibrate_and_price(output_of):

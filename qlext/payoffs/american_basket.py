@@ -1,5 +1,6 @@
 """American and Bermudan calls and puts on a basket."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,9 +10,8 @@ from qlext.montecarlo.exercise.payoff import EarlyExercise
 from qlext.montecarlo.payoff import Payoff
 from qlext.payoffs.basket import Basket, BasketOption
 from qlext.payoffs.striked import Striked
-from qlext.sampling.jit import Array
-
-_RANKED_SPOTS = 3  # An asset that is further down the order is seldom the one that the option ends on.
+from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
+from qlext.sampling.maths import TINY, larger, smaller
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +34,47 @@ class EarlyBasket(EarlyExercise):
         return BasketOption(self.basket, self.payoff, float(self.exercise.times[-1]))
 
     def factors(self, spots: Array, variances: Array) -> Array:
-        """The level; what decides how far it may move, which is the next spots in order or the gross sum; and the
-        variance of the assets that it is made of."""
-        level = self.basket(spots)
+        """The level; then its first asset's share of a sum, or the next spot in order and a summary of the others; and
+        the variance of the assets that it is made of."""
         if self.basket.kind == "sum":
             shares = abs(np.array(self.basket.weights))[:, None] * spots
-            others = [shares[0] / (shares.sum(axis=0) + 1e-300)][: len(spots) - 1]
-        else:
-            ranked = np.sort(spots, axis=0)
-            others = list((ranked[::-1] if self.basket.kind == "max" else ranked)[1:_RANKED_SPOTS])
-            shares = np.minimum(spots, level) / (np.maximum(spots, level) + 1e-300)
-            for _ in range(3):  # The eighth power, so that an asset 10% from the level counts for about half.
-                shares *= shares
-        return np.array([level, *others, (shares * variances).sum(axis=0) / (shares.sum(axis=0) + 1e-300)])
+            shares /= shares.sum(axis=0) + TINY
+            return np.array([self.basket(spots), *shares[:-1][:1], (shares * variances).sum(axis=0)])
+        out = np.empty((4, spots.shape[1]))
+        _rank(1.0 if self.basket.kind == "max" else -1.0, np.ascontiguousarray(spots), np.ascontiguousarray(variances), out)
+        return out if len(spots) > 2 else out[[0, 1, 3]]
+
+
+@kernel
+def _rank(sign: float, spots: Array, variances: Array, out: Array) -> None:
+    """The first and the second spot in order, from the greatest if ``sign`` is 1; the first times the total
+    nearness to it of the later ones; and the mean of the variances, weighted by that nearness."""
+    first, second, weights, variance = lanes(), lanes(), lanes(), lanes()
+    for column in range(0, spots.shape[1], TILE):
+        size = min(TILE, spots.shape[1] - column)
+        for i in range(size):
+            first[i] = second[i] = -math.inf
+            weights[i] = variance[i] = 0.0
+        for asset in range(len(spots)):
+            spot = spots[asset, column:]
+            for i in range(size):
+                second[i] = larger(second[i], smaller(first[i], sign * spot[i]))
+                first[i] = larger(first[i], sign * spot[i])
+        for asset in range(len(spots)):
+            spot, own = spots[asset, column:], variances[asset, column:]
+            for i in range(size):
+                weight = _nearness(spot[i], sign * first[i])
+                weights[i] += weight
+                variance[i] += weight * own[i]
+        for i in range(size):
+            level = sign * first[i]
+            runner_up = sign * second[i] if len(spots) > 1 else level
+            rest = larger(weights[i] - 1.0 - _nearness(runner_up, level), 0.0)
+            out[0, column + i], out[1, column + i] = level, runner_up
+            out[2, column + i], out[3, column + i] = level * rest, variance[i] / weights[i]
+
+
+@lanewise
+def _nearness(a: float, b: float) -> float:
+    """It is one for equal spots, and a half for spots that are about one yearly deviation apart."""
+    return ((smaller(a, b) + TINY) / (larger(a, b) + TINY)) ** 4

@@ -152,8 +152,8 @@ def test_long_steps_leave_little_bias_in_the_correlation():
     """With no correction, eight steps give a price that is 0.10 too low."""
     model = qlext.MultiAssetModel([heston((0.04, 2.0, 0.04, 0.3, 0.0))] * 2, 0.7)
     option = ql.BasketOption(ql.SpreadBasketPayoff(plain(CALL, 0.0)), european())
-    coarse, fine = (run(option, model, Engine, timeSteps=n, requiredSamples=2**15, seed=n) for n in (8, 128))
-    assert_agree(coarse, fine, bias=0.015, max_error=0.015)
+    coarse, fine = (run(option, model, Engine, timeSteps=n, requiredSamples=2**17, seed=n) for n in (8, 64))
+    assert_agree(coarse, fine, bias=0.015, max_error=0.012)
 
 
 def test_the_price_follows_a_correlation_quote_and_outlives_a_bad_one():
