@@ -6,7 +6,7 @@ smooth in that input, which the model and the payoff know.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -18,7 +18,7 @@ from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.multilevel import rounded_samples
-from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.payoff import Context, Payoff
 from qlext.montecarlo.simulation import Job, Simulation
 from qlext.sampling.jit import Array
 
@@ -26,8 +26,8 @@ from qlext.sampling.jit import Array
 _BUMP, _ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
-# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a rough payoff's.
-_SPOT_BUMP, _ROUGH_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
+# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a payoff that jumps.
+_SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
@@ -45,17 +45,21 @@ class Bumps:
 
     base: Simulation
     samples: int
+    #: The contract, of which the payoff that is simulated may be a smoothed form.
+    terms: Payoff
 
     @classmethod
     def of(cls, simulation: Simulation, samples: int) -> "Bumps":
         """Those around the simulation of a price."""
-        estimator = replace(simulation.estimator, light_tailed=simulation.light_tailed(simulation.payoffs[0]))
-        bumps = cls(replace(simulation, estimator=estimator), samples)
-        if bumps._payoff.monitors and simulation.grid.maturity > 0:
-            spots = bumps.spots(range(len(simulation.markets)))
+        (terms,) = simulation.payoffs
+        base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
+        if terms.monitors and base.grid.maturity > 0:
+            spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
-                return cls(replace(bumps.base, grid=_graded(simulation.grid)), samples)
-        return bumps
+                base = replace(base, grid=_graded(base.grid))
+        if (simulation.generator.smooths or simulation.generator.has_factor) and base.dynamics.homogeneous:
+            base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
+        return cls(base, samples, terms)
 
     @cached_property
     def smooth(self) -> "Bumps":
@@ -63,24 +67,24 @@ class Bumps:
         dynamics, grid = self.base.dynamics.smoothed(self.base.grid)
         if dynamics is self.base.dynamics and grid is self.base.grid:
             return self
-        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self._payoff.monitors else grid)
+        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self.terms.monitors else grid)
         job = Job([base])
         samples = rounded_samples(job, max(self.samples * Job([self.base]).cost / job.cost, _USUAL_SAMPLES))
-        return Bumps(base, min(samples, self.samples))
+        return Bumps(base, min(samples, self.samples), self.terms)
 
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._rough else _BUMP)
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return self._shrunk(_ROUGH_BUMP if self._payoff.rough else _MARKET_BUMP)
+        return self._shrunk(_ROUGH_BUMP if self._rough else _MARKET_BUMP)
 
     @property
-    def _payoff(self) -> Payoff:
-        return self.base.payoffs[0]
+    def _rough(self) -> bool:
+        return self.base.payoffs[0].rough
 
     def _shrunk(self, share: float) -> float:
         return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
@@ -96,15 +100,26 @@ class Bumps:
     def _spot(self, asset: int) -> Parameter:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
-        scale, context = model.resolution(maturity), base.context(self._payoff)
-        for time, distance in zip(*self._payoff.spot_features(context, asset), strict=True):
-            if _DISTANCE_SHARE * distance < scale:
-                scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
-        low, high = self._payoff.spot_range(context, asset)
+        scale, context = model.resolution(maturity), base.context(self.terms)
+        low, high = self.terms.spot_range(context, asset)
         if not low <= spot <= high:
             low, high = (0.0, low) if spot < low else (high, math.inf)
+        for time, distance in self._features(context, asset, min(1 - low / spot, high / spot - 1)):
+            if _DISTANCE_SHARE * distance < scale:
+                scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
         scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
         return Parameter(0.0, spot * scale, low * (1 + _JUST_INSIDE) - spot, high * (1 - _JUST_INSIDE) - spot)
+
+    def _features(self, context: Context, asset: int, room: float) -> Iterator[tuple[float, float]]:
+        """The payoff's, less the cash dividends on the way. Each drop makes one more for a payoff that watches the
+        spot, which is ``room`` from a level; and for one that may be exercised just before it."""
+        market, (times, distances) = context.markets[asset], self.terms.spot_features(context, asset)
+        paid = market.dividends.paid(np.minimum(times, market.times[-1]), market.log_forward)
+        yield from zip(times, distances - paid, strict=True)
+        if self.terms.reads_whole_curves:
+            drops = market.dividends.where(market.dividends.ex_times > TODAY)
+            dropped = np.cumsum(drops.cash / market.spot - drops.log_kept)
+            yield from zip(drops.ex_times, room * self.terms.monitors - dropped, strict=True)
 
     @cached_property
     def _own_shares(self) -> Array:
@@ -120,17 +135,22 @@ class Bumps:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
         if pathwise := self._pathwise():
             return pathwise
-        x = self.spots(assets)
-        bump = min(self._shrunk(_ROUGH_SPOT_BUMP if self._payoff.rough else _SPOT_BUMP) * x.scale, (x.high - x.low) / 4)
+        x, share = self.spots(assets), _WIDE_SPOT_BUMP if self.base.payoffs[0].discontinuous else _SPOT_BUMP
+        bump = min(self._shrunk(share) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
-        simulations = [self._with_spots(assets, offset) if offset else self.base for offset in offsets]
-        delta, gamma = (Difference(weights_for(offsets.tolist(), order), simulations) for order in (1, 2))
+        # Delta is far less noisy than gamma, so a bias would show in it sooner.
+        closer = 0.5 * offsets if bump > self._shrunk(_SPOT_BUMP) * x.scale else offsets
+        at = {h: self._with_spots(assets, h) if h else self.base for h in (*offsets, *closer)}
+        delta, gamma = (
+            Difference(weights_for(each.tolist(), order), [at[h] for h in each])
+            for order, each in ((1, closer), (2, offsets))
+        )
         return [delta], [gamma]
 
     def _pathwise(self) -> tuple[Derivative, Derivative] | None:
-        payoffs = list(filter(None, map(self._payoff.spot_derivative, (1, 2))))
+        payoffs = list(filter(None, map(self.terms.spot_derivative, (1, 2))))
         if not (payoffs and self.base.dynamics.homogeneous):
             return None
         estimator = replace(self.base.estimator, conditional=True)
@@ -188,14 +208,14 @@ class Bumps:
         dynamics, times = self.base.dynamics, self.base.markets[0].times
         if times[-1] <= TODAY:
             return ZERO
-        dates = [self._payoff.first_date, *(asset.steady_time for asset in dynamics.assets)]
+        dates = [self.terms.first_date, *(asset.steady_time for asset in dynamics.assets)]
         dates += [time for market in self.base.markets for time in market.dividends.cum_times.tolist()]
         first = min((time for time in dates if time > TODAY), default=math.inf)
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
         if dynamics.steady_time == 0:
             offsets = list(offsets_within(Parameter(0.0, first, high=0.0), self.share * first))
-        elif self._payoff.rough or not dynamics.continuous:
+        elif self._rough or not dynamics.continuous:
             offsets = [k * self._shrunk(_TIME_BUMP) * first for k in (-2, -1, 1, 2)]
         else:
             offsets = [-self.share * first, self.share * first]

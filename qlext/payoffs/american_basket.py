@@ -41,7 +41,12 @@ class EarlyBasket(EarlyExercise):
             shares /= shares.sum(axis=0) + TINY
             return np.array([self.basket(spots), *shares[:-1][:1], (shares * variances).sum(axis=0)])
         out = np.empty((4, spots.shape[1]))
-        _rank(1.0 if self.basket.kind == "max" else -1.0, np.ascontiguousarray(spots), np.ascontiguousarray(variances), out)
+        _rank(
+            1.0 if self.basket.kind == "max" else -1.0,
+            np.ascontiguousarray(spots),
+            np.ascontiguousarray(variances),
+            out,
+        )
         return out if len(spots) > 2 else out[[0, 1, 3]]
 
 
