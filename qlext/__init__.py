@@ -15,6 +15,7 @@ from qlext.dynamics.heston.schemes.poisson_gamma_expansion import PoissonGammaEx
 from qlext.dynamics.heston.schemes.poisson_quadrature import PoissonQuadrature
 from qlext.dynamics.heston.schemes.poisson_trapezoid import PoissonTrapezoid
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.engines.exercise_boundary import ExerciseBoundary, exerciseBoundary
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.multi_asset import MCMultiAssetEngine
@@ -59,6 +60,7 @@ __all__ = [
     "Error",
     "Estimate",
     "Euler",
+    "ExerciseBoundary",
     "FitReport",
     "GammaExpansion",
     "HestonParameters",
@@ -89,6 +91,7 @@ __all__ = [
     "VarianceOption",
     "VolatilitySwap",
     "calibrateHeston",
+    "exerciseBoundary",
     "fitLocalVol",
     "priceAll",
     "readQuotes",

@@ -10,6 +10,7 @@ from qlext.engines.results import Estimate
 from qlext.errors import Error
 from qlext.montecarlo.differences import Derivative
 from qlext.montecarlo.greeks import Bumps
+from qlext.montecarlo.simulation import Simulation
 from qlext.sampling.jit import Array
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")
@@ -26,6 +27,11 @@ class Risk:
 
     def __init__(self, bumps: Callable[[], Bumps], evaluate: Evaluate, inputs: Inputs) -> None:
         self._bumps, self._evaluate, self._inputs = bumps, evaluate, inputs
+
+    @property
+    def simulation(self) -> Simulation:
+        """The finest one of the price."""
+        return self._bumps().base
 
     def greeks(self, name: str, asset: int | None = None) -> dict[str, Estimate]:
         """The one of `GREEKS` with that name, and any that come with it. All assets move, unless one is given."""

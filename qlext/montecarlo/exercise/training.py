@@ -30,8 +30,9 @@ from qlext.sampling.jit import TILE, Array
 
 #: The most bytes that the training paths take. All else is a few dozen rows for the date in hand.
 TRAINING_MEMORY = 2**28
-#: The paths start this many standard deviations apart, so that the policy also holds for the bumps of the Greeks.
-DISPERSION = 0.06
+#: The paths start apart, so that the policy also holds for the bumps of the Greeks: the spots by this share of their
+#: standard deviation at expiry, and the variances by that share of themselves.
+DISPERSION = (0.06, 0.06)
 _MOST_PATHS = 2**18
 _BLOCK = 8 * TILE
 _MOST_HEDGE_PATHS = 2**15  # A hedge only lowers the noise, so more would gain little.
@@ -60,7 +61,7 @@ def train(
     count: int,
     seed: int,
     workers: Workers,
-    dispersion: float = DISPERSION,
+    dispersion: tuple[float, float] = DISPERSION,
 ) -> Trained:
     """Fit a policy on ``count`` paths, a multiple of ``TILE``."""
     holdings: list[Fit | None] = [None] * (last := len(dates.times) - 1)
@@ -68,7 +69,7 @@ def train(
     policy = Policy(dates, terms.basis(paths.context, dates), holdings, hedges, controlled=True)
     stopping = Stopping(terms, policy, paths.context)
     policy = policy._replace(controlled=stopping.control is not None)
-    positions = _positions(stopping, paths, count, seed, workers, dispersion)
+    positions = positions_of(stopping, paths, count, seed, workers, dispersion)
 
     after, noise, hedged = positions[last].astype(float), np.zeros((last, 2)), hedged_steps(dates.times)
     final = stopping.final_values(after) - stopping.european(last, after)
@@ -116,13 +117,15 @@ def _blocks(count: int) -> list[slice]:
     return [slice(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK)]
 
 
-def _positions(stopping: Stopping, paths: Paths, count: int, seed: int, workers: Workers, dispersion: float) -> Any:
-    """The position of every path at every date."""
+def positions_of(
+    stopping: Stopping, paths: Paths, count: int, seed: int, workers: Workers, dispersion: tuple[float, float]
+) -> Any:
+    """The position of every training path at every date."""
     start = stopping.today.repeat(count, axis=2)
     normals = ndtri(np.random.default_rng(seed).uniform(1e-9, 1 - 1e-9, start.shape))
     deviations = [[asset.deviation(paths.grid.maturity)] for asset in paths.dynamics.assets]
-    start[LOG_SPOT] += dispersion * np.minimum(deviations, 1.0) * normals[LOG_SPOT]
-    start[VARIANCE] *= np.exp(dispersion * normals[VARIANCE])
+    start[LOG_SPOT] += dispersion[0] * np.minimum(deviations, 1.0) * normals[LOG_SPOT]
+    start[VARIANCE] *= np.exp(dispersion[1] * normals[VARIANCE])
     out, source = np.empty((stopping.last + 1, *start.shape), np.float32), Source(seed, paths.generator)
     tasks = [(stopping, source, part.start, start[..., part], out[..., part]) for part in _blocks(count)]
     with pool(min(workers.threads, len(tasks))) as threads:
