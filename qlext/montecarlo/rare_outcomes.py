@@ -37,8 +37,10 @@ class RareOutcomes:
 
     def __init__(self, simulation: Simulation) -> None:
         widths = [payoff.width for payoff in simulation.payoffs]
-        #: For each value, whether its payoff is.
-        self.discontinuous = np.repeat([payoff.discontinuous for payoff in simulation.payoffs], widths)
+        smoothed = simulation.generator.has_factor or simulation.generator.smooths
+        jumps = [payoff.discontinuous and not (smoothed and payoff.uses_factor) for payoff in simulation.payoffs]
+        #: For each value, whether its samples are.
+        self.discontinuous = np.repeat(jumps, widths)
         source = Source(derive_key(simulation.estimator.seed, Stream.STRESS), simulation.generator)
         self._samples: list[list[Array]] = []
         self._probabilities = np.empty(0)

@@ -20,12 +20,12 @@ import qlext
 
 HESTON, BLACK_SCHOLES = (0.04, 1.5, 0.05, 0.6, -0.7), (0.04, 1.0, 0.04, 1e-8, 0.0)
 TOLERANCE = 0.01
-ORE_PATHS, ORE_RUNS = 2**15, 16
+ORE_STEPS, ORE_PATHS, ORE_RUNS = 72, 2**14, 32
 #: DAL gives no error. Sobol's points need about so many paths for 0.01 on this note, if its steps are not smoothed.
 DAL_PATHS = 2**18
 
 
-def price(parameters: tuple[float, ...], assets: int = 3, **options: float) -> tuple[qlext.Results, float]:
+def price(parameters: tuple[float, ...], assets: int = 3, **options: float | None) -> tuple[qlext.Results, float]:
     """The results, and their seconds."""
     model = qlext.MultiAssetModel([ql.HestonProcess(flat(0.03), flat(0.01), quote(100.0), *parameters)] * assets, 0.6)
     dates = [TODAY + 91 * k for k in range(1, 13)]
@@ -51,11 +51,17 @@ def main() -> None:
     price(HESTON, requiredTolerance=1.0, seed=1)  # It loads the kernels.
 
     ours = {}
-    for label, parameters in (("Heston", HESTON), ("Black-Scholes", BLACK_SCHOLES)):
-        runs = [price(parameters, requiredTolerance=tolerance, seed=seed, threads=threads) for seed in range(1, 6)]
+    for label, parameters, steps in [
+        ("Heston", HESTON, None),
+        ("Heston on ORE's steps", HESTON, ORE_STEPS),
+        ("Black-Scholes", BLACK_SCHOLES, None),
+    ]:
+        how = {"requiredTolerance": tolerance, "timeSteps": steps, "threads": threads}
+        runs = [price(parameters, seed=seed, **how) for seed in range(1, 6)]
         record, ours[label] = sorted(runs, key=lambda run: run[1])[len(runs) // 2]
+        bias = "unknown" if steps else f"at most {record.biasEstimate:.3f}"
         print(
-            f"{label}: {record.value:.3f} ({record.errorEstimate:.3f}), bias at most {record.biasEstimate:.3f},"
+            f"{label}: {record.value:.3f} ({record.errorEstimate:.3f}), bias {bias},"
             f" in {ours[label]:.2f} s, the median of {len(runs)} seeds"
         )
 
@@ -66,13 +72,14 @@ def main() -> None:
         seconds = sum(times) * (error / tolerance) ** 2
         print(
             f"ORE, Heston: {statistics.mean(values):.3f} ({error:.3f}) in {sum(times):.1f} s, so about {seconds:.0f} s"
-            f" to {tolerance:.2g} with its bias unknown; {seconds / ours['Heston']:.0f}x"
+            f" to {tolerance:.2g} with its bias unknown"
         )
+        print(*(f"  {label}: {seconds / ours[label]:.0f}x" for label in ours if label.startswith("Heston")), sep="\n")
         runs = [by_peer(options.peers, "DAL", max(int(DAL_PATHS * scale), 256), 0, threads) for _ in range(3)]
         value, seconds = min(runs, key=lambda run: run[1])
         print(f"DAL, Black-Scholes: {value:.3f} in {seconds:.2f} s; {seconds / ours['Black-Scholes']:.1f}x")
 
-    fixed = {"timeSteps": 72, "seed": 1, "threads": 1}
+    fixed = {"timeSteps": ORE_STEPS, "seed": 1, "threads": 1}
     samples, peaks = max(int(2**15 * scale), 512), []
     three, twenty = (min(price(HESTON, n, requiredSamples=samples, **fixed)[1] for _ in range(3)) for n in (3, 20))
     for count in (samples, 4 * samples):
@@ -81,8 +88,8 @@ def main() -> None:
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     print(
-        f"Twenty assets take {1e6 * twenty / samples:.1f} us a path of 72 steps, {twenty / three:.1f} times what three"
-        f" do; and {peaks[0]:.0f} MB for {samples:,} paths, {peaks[1]:.0f} MB for four times as many"
+        f"Twenty assets take {1e6 * twenty / samples:.1f} us a path of {ORE_STEPS} steps, {twenty / three:.1f} times"
+        f" what three do; and {peaks[0]:.0f} MB for {samples:,} paths, {peaks[1]:.0f} MB for {4 * samples:,}"
     )
 
 

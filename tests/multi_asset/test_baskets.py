@@ -133,7 +133,11 @@ def test_the_bermudan_max_call_is_within_its_published_bounds(assets, spot, low,
     ("payoff", "exercise"),
     [
         (lambda: ql.MinBasketPayoff(plain(PUT)), lambda: ql.BermudanExercise([TODAY + 91 * k for k in range(1, 5)])),
-        (lambda: ql.AverageBasketPayoff(plain(PUT, 110.0), 2), lambda: ql.AmericanExercise(TODAY, TODAY + 365)),
+        pytest.param(
+            lambda: ql.AverageBasketPayoff(plain(PUT, 110.0), 2),
+            lambda: ql.AmericanExercise(TODAY, TODAY + 365),
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             lambda: ql.SpreadBasketPayoff(plain(PUT, 15.0)),
             lambda: ql.AmericanExercise(TODAY, TODAY + 365),
