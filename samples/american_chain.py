@@ -32,7 +32,9 @@ def main() -> None:
     solved, pde_seconds = timed(lambda: [npv(option, pde) for option in chain(True)])
 
     print("A spot of 100 that pays 0.80 each quarter.\n")
-    print(f"{'':5}{'months':>7}{'strike':>7}{'American':>10}{'error':>8}{'lower':>9}{'upper':>9}{'PDE':>9}{'European':>10}")
+    print(
+        f"{'':5}{'months':>7}{'strike':>7}{'American':>10}{'error':>8}{'lower':>9}{'upper':>9}{'PDE':>9}{'European':>10}"
+    )
     for (months, name, strike), own, value, european in zip(terms, americans, solved, europeans, strict=True):
         figures = f"{own.value:10.4f}{own.errorEstimate:8.4f}{own.lowerValue:9.4f}{own.upperValue:9.4f}{value:9.4f}"
         print(f"{name:5}{months:7}{strike:7g}{figures}{european.value:10.4f}")

@@ -35,6 +35,7 @@ SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
 BENCHMARKS = {
     "benchmarks/several_assets.py": ("--scale 0.01", "Twenty assets"),
     "benchmarks/barriers.py": ("--scale 0.001", "ten-year put"),
+    "benchmarks/early_exercise.py": ("--scale 0.002", "coarsest PDE"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
     "benchmarks/market_data.py": ("--scale 0.04", "inside their spreads"),
@@ -83,7 +84,13 @@ def sheet():
 def test_no_script_is_left_out():
     scripts = {path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.py")}
     tested = {f"{name.removeprefix('test_')}.py" for name in globals() if name.startswith("test_")}
-    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py", "benchmarks/note_by_peers.py"}
+    assert scripts - tested == {
+        *BENCHMARKS,
+        "common.py",
+        "benchmarks/harness.py",
+        "benchmarks/note_by_peers.py",
+        "benchmarks/put_by_dal.py",
+    }
 
 
 @pytest.mark.parametrize("script", BENCHMARKS)
@@ -94,6 +101,13 @@ def test_a_benchmark_runs(script, output_of):
 
 def test_make_synthetic_quotes(output_of):
     assert output_of("make_synthetic_quotes.py") == SHEET.read_text()
+
+
+def test_american_chain(output_of):
+    output = output_of("american_chain.py", "--tolerance 0.02 --months 4 --strikes 100")
+    for _, _, value, error, lower, upper, solved, as_european in rows(output, "(?:call|put)"):
+        assert_close(qlext.Estimate(value, error), solved, bias=upper - lower + 0.01, max_error=0.02)
+        assert as_european - 0.08 < value < as_european + 0.3
 
 
 def test_autocallable(output_of):

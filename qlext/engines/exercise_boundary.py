@@ -60,7 +60,7 @@ class ExerciseBoundary:
             ax.plot(times, far, color=line.get_color(), **style)
         ax.axhline(self.strike, color="grey", linestyle="--", linewidth=1, label="strike")
         ax.set(xlabel="years", ylabel="spot", title="Exercise boundary", xlim=(0, self.expiry or 1.0))
-        ax.legend()
+        ax.legend(fontsize="small")
         return ax
 
 

@@ -30,7 +30,11 @@ def put(exercise: ql.Exercise) -> ql.VanillaOption:
 def summary(runs: list[tuple[float, float]], exact: float) -> tuple[float, float, float]:
     """The mean value, the RMS error and the median seconds."""
     values, seconds = zip(*runs, strict=True)
-    return statistics.fmean(values), statistics.fmean((x - exact) ** 2 for x in values) ** 0.5, statistics.median(seconds)
+    return (
+        statistics.fmean(values),
+        statistics.fmean((x - exact) ** 2 for x in values) ** 0.5,
+        statistics.median(seconds),
+    )
 
 
 def ours(option: ql.VanillaOption, process: ql.HestonProcess, exact: float, **options: float) -> float:
