@@ -135,7 +135,9 @@ class MultilevelEstimator:
         coarsest = simulation(0, seed)
         self._rare, job = RareOutcomes(coarsest), Job([coarsest])
         self._prices, self._owners = coarsest.price_rows()
-        samples = min(rounded_samples(job, max(target.samples or 0, FIRST_SAMPLES)), target.most_samples)
+        samples = min(
+            rounded_samples(job, max(target.samples or 0, target.first_share * FIRST_SAMPLES)), target.most_samples
+        )
         self._levels = [level := _Level(job, samples, workers)]
         level.read(level, self._rare)
         for _ in range(min(refinement.least, refinement.finest)):
@@ -236,7 +238,8 @@ class MultilevelEstimator:
 
     def _add_level(self) -> None:
         job = coupled_job(self._simulation, len(self._levels), self._seed)
-        samples = rounded_samples(job, min(max(_LEAST_WORK / job.cost, FIRST_COUPLED_SAMPLES), FIRST_SAMPLES))
+        fewest = self._target.first_share * FIRST_COUPLED_SAMPLES
+        samples = rounded_samples(job, min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES))
         self._levels.append(_Level(job, min(samples, self._target.most_samples), self._workers))
         self._levels[-1].read(self._levels[0], self._rare)
 

@@ -45,6 +45,8 @@ class Pricing:
     biases: Array | None
     #: With early exercise, rows of lower and of upper values. They are NaN for a payoff that has none.
     bounds: Array | None = None
+    #: Greeks take at least so many samples, even if the price needed fewer.
+    fewest_for_greeks: int = 0
 
     @property
     def simulation(self) -> Simulation:
@@ -60,9 +62,9 @@ class Pricing:
     def finest_samples(self) -> int:
         """The samples of the finest simulation alone that are about as much work as the price. Greeks take these."""
         if len(self.runs) == 1:
-            return self.samples
+            return max(self.samples, self.fewest_for_greeks)
         job, work = Job([self.simulation]), sum(run.samples * run.job.cost for run in self.runs)
-        return min(rounded_samples(job, max(work / job.cost, FIRST_SAMPLES)), self.samples)
+        return min(rounded_samples(job, max(work / job.cost, FIRST_SAMPLES)), max(self.samples, self.fewest_for_greeks))
 
 
 def price(

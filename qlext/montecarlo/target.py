@@ -23,6 +23,8 @@ class Target:
     max_work: float = MAX_WORK
     #: A bias that no finer steps would lower, such as that of an exercise policy.
     reserved_bias: float = 0.0
+    #: Each level starts with this share of the usual samples. It is less where samples are dear and vary little.
+    first_share: float = 1.0
 
     @property
     def bias(self) -> float:

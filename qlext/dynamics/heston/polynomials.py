@@ -8,10 +8,10 @@ Finance and Stochastics 16.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.montecarlo.dynamics import StepMoments
@@ -22,11 +22,18 @@ _ONE, _V, _VV, _I, _Y, _YV, _YY = range(7)
 
 def step_moments(periods: Sequence[tuple[HestonParameters, Array]], seen: NDArray[np.bool_]) -> StepMoments:
     """Over the steps of some periods, from each of the nodes that are ``seen`` to the next."""
-    steps = np.concatenate([expm(_generator(p) * h[:, None, None]) for p, h in periods])
+    steps = np.concatenate([_transitions(p, tuple(h.tolist())) for p, h in periods])
     for node in np.flatnonzero(~seen):
         steps[node] = steps[node] @ steps[node - 1]
     means = steps[seen[1:], :, : _VV + 1]  # I and Y start from zero.
     return StepMoments(*(means[:, row] for row in (_V, _VV, _I, _Y, _YV, _YY)))
+
+
+@lru_cache(maxsize=16)  # Each pass of a price asks for the same ones.
+def _transitions(p: HestonParameters, steps: tuple[float, ...]) -> Array:
+    from scipy.linalg import expm
+
+    return expm(_generator(p) * np.reshape(steps, (-1, 1, 1)))
 
 
 def _generator(p: HestonParameters) -> Array:

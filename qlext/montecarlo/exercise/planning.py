@@ -38,8 +38,9 @@ _EXTRAPOLATION_SHARES, _LARGEST_EXTRAPOLATION_SHARE = (0.17, 0.1), 0.28
 _SHARE_OF_PLAIN_ERROR = 0.05
 _FEWEST_DATES, _MOST_DATES = 16, 1024
 _PILOT_PATHS = 4 * TILE
-# The first policy has at least so many paths, and so many paths times dates. Each later one has that many times more.
-_FIRST_PATHS, _FIRST_NODES, _GROWTH = 12 * TILE, 2**17, 4
+# The first policy has at least so many paths for each right, and so many paths times dates. Each later one has
+# that many times more.
+_FIRST_PATHS, _FIRST_NODES, _GROWTH = 6 * TILE, 2**16, 4
 _EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 3
 _OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
 _ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
@@ -106,7 +107,7 @@ class Planner:
             if pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
                 dates, forecast = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARES[effort] * tolerance)
                 paths = self.paths(terms, dates)
-            first = max(_FIRST_PATHS, 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1)
+            first = max(_FIRST_PATHS * len(dates.rights), 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1)
             count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
             trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
             residual = max(dates.residual_share * trained.extrapolation, forecast)

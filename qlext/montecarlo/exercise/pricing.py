@@ -9,10 +9,13 @@ import numpy as np
 from qlext.errors import AccuracyWarning
 from qlext.montecarlo.exercise.payoff import EarlyExercise
 from qlext.montecarlo.exercise.planning import EXERCISE_SHARE, Planner
+from qlext.montecarlo.multilevel import FIRST_SAMPLES
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing, price
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import BIAS_SHARE
+
+_FIRST_SHARE = 0.25  # A hedged sample has about a thousandth of the variance of a plain one.
 
 
 def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: Estimator) -> Pricing:
@@ -22,9 +25,11 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     rows = [bounds if bounds and row == 0 else (np.nan,) * 4 for each, bounds in fitted for row in range(each.width)]
     below, above, least, excused = np.array(rows).T
     own, target = np.nan_to_num(np.maximum(below, above)), planner.target
-    excused = np.nan_to_num(excused)
+    excused, for_greeks = np.nan_to_num(excused), 0
     if target.tolerance is not None:
         target = replace(target, reserved_bias=min((own - excused).max(), EXERCISE_SHARE * target.tolerance))
+        if estimator.controlled and all(isinstance(each, EarlyExercise) for each in payoffs):
+            target, for_greeks = replace(target, first_share=_FIRST_SHARE), min(FIRST_SAMPLES, target.most_samples)
     pricing = price(planner.refinements(payoffs), planner.markets, payoffs, estimator, target, planner.workers)
     if np.isnan(least).all():
         return pricing
@@ -40,4 +45,6 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     if pricing.biases is None:  # What was not measured for the other payoffs is not known to be zero.
         biases = np.where(np.isnan(least), np.nan, biases)
     bounds = np.maximum([pricing.values - below, pricing.values + above], least)
-    return replace(pricing, values=np.fmax(pricing.values, least), biases=biases, bounds=bounds)
+    return replace(
+        pricing, values=np.fmax(pricing.values, least), biases=biases, bounds=bounds, fewest_for_greeks=for_greeks
+    )
