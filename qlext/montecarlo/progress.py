@@ -1,10 +1,11 @@
 """A progress bar for long runs."""
 
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import closing, contextmanager
 from typing import Any
 
 from qlext.errors import Error
@@ -29,8 +30,8 @@ def reporting(progress: Progress, title: str) -> Iterator[Report]:
     if callable(progress):
         yield progress
     elif progress or (progress is None and _watched()):
-        with _bar(title, 0.0 if progress else _PATIENCE) as bar:
-            yield partial(_update, bar)
+        with closing(_Bar(title, 0.0 if progress else _PATIENCE)) as bar:
+            yield bar.update
     else:
         yield silent
 
@@ -44,19 +45,34 @@ def _watched() -> bool:
     return stream is not None and (stream.isatty() or type(stream).__module__.startswith("ipykernel"))
 
 
-def _bar(title: str, delay: float) -> Any:
+class _Bar:
+    """It is made only once it is due, so that a book of quick prices pays nothing for it."""
+
+    def __init__(self, title: str, delay: float) -> None:
+        self._title, self._due = title, time.monotonic() + delay
+        self._shown: Any = None
+
+    def update(self, done: int, total: int) -> None:
+        if self._shown is not None:
+            self._shown.total = total
+            if (widget := getattr(self._shown, "container", None)) is not None:  # It does not follow the total itself.
+                widget.children[1].max = total
+            self._shown.update(done - self._shown.n)
+        elif time.monotonic() >= self._due:
+            self._shown = _tqdm(desc=self._title, initial=done, total=total, unit="", unit_scale=True, miniters=0)
+
+    def close(self) -> None:
+        if self._shown is not None:
+            self._shown.close()
+
+
+def _tqdm(**options: Any) -> Any:
     """A line of text, or a widget in a notebook that has them."""
     with warnings.catch_warnings(action="ignore"):  # It warns of a notebook without widgets, where text does as well.
         from tqdm.auto import tqdm
 
-    class Bar(tqdm):
+    class Quiet(tqdm):
         monitor_interval = 0  # No thread of its own, which would still be alive at a later fork.
 
-    return Bar(desc=title, delay=delay, miniters=0, unit="", unit_scale=True, file=sys.stderr)
-
-
-def _update(bar: Any, done: int, total: int) -> None:
-    bar.total = total
-    if (widget := getattr(bar, "container", None)) is not None:  # It takes its length only when it is made.
-        widget.children[1].max, widget.children[1].bar_style = total, ""
-    bar.update(done - bar.n)
+    Quiet.set_lock(threading.RLock())  # Its own lock would fix the start method of the user's processes.
+    return Quiet(**options)

@@ -20,6 +20,7 @@ variance = qlext.VarianceOption(ql.Option.Call, 0.04, 1, [today + day for day in
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 FIRST_PRICE = "option.setPricingEngine(qlext.MCHestonEngine(process, requiredTolerance=0.01)); option.NPV()"
+AHEAD = "import subprocess, sys; subprocess.run([sys.executable, '-m', 'qlext.compile'], check=True, stdout=2)"
 VANILLA = "option.setPricingEngine(qlext.MCHestonEngine(process, 'pr', 8, requiredSamples={})); option.NPV()"
 VARIANCE = "variance.setPricingEngine(qlext.ConditionalMCVarianceEngine(process, requiredSamples={})); variance.NPV()"
 SLV = (
@@ -39,6 +40,8 @@ def main() -> None:
     if scale >= 1:
         with tempfile.TemporaryDirectory() as empty:
             print(f"To a first price, cold cache: {timed(megabytes, FIRST_PRICE, NUMBA_CACHE_DIR=empty)[1]:.1f} s")
+            _, seconds = timed(megabytes, AHEAD, NUMBA_CACHE_DIR=empty)
+            print(f"Then to compile all the rest: {seconds:.0f} s")
     print(f"To a first price, warm cache: {harness.best_time(megabytes, FIRST_PRICE, repeats=2):.2f} s")
 
     many, particles = int(1e8 * scale), int(2**18 * scale) + 256

@@ -125,18 +125,19 @@ class Terminal(io.StringIO):
 )
 def test_the_progress_bar(monkeypatch, stream, progress, shown):
     clock = iter(range(10**6))
-    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
+    monkeypatch.setattr("qlext.montecarlo.progress.time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     monkeypatch.setattr("sys.stderr", output := stream())
     run(vanilla(), heston(), timeSteps=20, requiredSamples=100_000, progress=progress)
     assert ("100%" in output.getvalue()) if shown else output.getvalue() == ""
 
 
-def test_a_short_run_shows_no_bar_and_leaves_no_thread(monkeypatch):
-    monkeypatch.setattr("tqdm.std.time", lambda: 0.0)
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_short_run_shows_a_bar_only_if_asked_and_leaves_no_thread(monkeypatch, progress):
+    monkeypatch.setattr("qlext.montecarlo.progress.time", type("Clock", (), {"monotonic": lambda: 0.0}))
     monkeypatch.setattr("sys.stderr", output := Terminal())
     before = set(threading.enumerate())
-    run(vanilla(), heston(), timeSteps=20, requiredSamples=10_000)
-    assert output.getvalue() == ""
+    run(vanilla(), heston(), timeSteps=20, requiredSamples=10_000, progress=progress)
+    assert bool(output.getvalue()) == bool(progress)
     assert set(threading.enumerate()) <= before
 
 
