@@ -20,7 +20,6 @@ Finance 8.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from qlext.montecarlo.exercise.paths import Paths
 from qlext.montecarlo.exercise.payoff import EarlyExercise, Stopping
@@ -103,6 +102,8 @@ class _Nested:
 
     def in_doubt(self, inflation: float) -> Array:
         """The nodes that may make the gap positive, unless all their noise adds under ``inflation`` to it."""
+        from scipy.special import ndtr
+
         squares = np.maximum(self._squares - self._sums**2 / self.counts, 0.0) + _PRIOR_PATHS * self._prior**2
         errors = np.sqrt(squares / (self.counts - 1 + _PRIOR_PATHS) / self.counts) * self._choices + 1e-300
         losses = self.errors_of_policy()

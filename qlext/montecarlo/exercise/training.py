@@ -17,7 +17,6 @@ objective probabilities", Physica A 289.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.paths import Paths
@@ -122,7 +121,7 @@ def positions_of(
 ) -> Any:
     """The position of every training path at every date."""
     start = stopping.today.repeat(count, axis=2)
-    normals = ndtri(np.random.default_rng(seed).uniform(1e-9, 1 - 1e-9, start.shape))
+    normals = np.random.default_rng(seed).standard_normal(start.shape)
     deviations = [[asset.deviation(paths.grid.maturity)] for asset in paths.dynamics.assets]
     start[LOG_SPOT] += dispersion[0] * np.minimum(deviations, 1.0) * normals[LOG_SPOT]
     start[VARIANCE] *= np.exp(dispersion[1] * normals[VARIANCE])
