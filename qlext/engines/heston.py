@@ -88,6 +88,6 @@ class MCHestonEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._source.process, reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         model = HestonDynamics(HestonParameters(*self._source.parameters()))
         return refinements(model, self._scheme, self._stepping, payoffs, smooth)

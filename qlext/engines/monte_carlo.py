@@ -107,7 +107,7 @@ class MonteCarloEngine(Engine):
         """The market, with time zero at ``reference``; or, for None, at the usual date."""
         raise NotImplementedError
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
         raise NotImplementedError
 
@@ -131,7 +131,7 @@ class MonteCarloEngine(Engine):
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
         market = Market(*curves.snapshot(self._needs_whole_curves or any(payoff.monitors for payoff in payoffs)))
-        refinements = self._refinements(payoffs, smooth)
+        refinements = self._refinements(payoffs, smooth, curves.reference)
         estimator = self._estimator_for(payoffs, market)
         with self._workers() as workers:
             return price(refinements, [market], payoffs, estimator, self._target, workers)

@@ -48,12 +48,12 @@ class MCHestonSLVEngine(MonteCarloEngine):
         return self._model._observables()
 
     def _curves(self, reference: ql.Date | None) -> Curves:
-        return Curves(self._model._heston.process, reference)
+        return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
-        dynamics, given = self._model._dynamics(fixings.maturity), self._stepping.grid(fixings)
-        grid = given or fixings.with_nodes(dynamics.leverage.grid.times)
+        dynamics, given = self._model._dynamics(fixings.maturity, reference), self._stepping.grid(fixings)
+        grid = given.with_nodes(dynamics.leverage.breaks) if given else fixings.with_nodes(dynamics.leverage.grid.times)
         scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
         dynamics = replace(dynamics, scheme=scheme)
         # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.

@@ -145,7 +145,7 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._process, reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         if not all(isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) for payoff in payoffs):
             raise Error("ConditionalMCVarianceEngine prices only contracts on realised variance; use MCHestonEngine")
         if (model := self._discrete_model()) is not None:

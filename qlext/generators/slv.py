@@ -11,7 +11,6 @@ from qlext.models.given_leverage import slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext_adapters.quantlib.curves import Curves
 
 
 class HestonSLVPathGenerator(Generator):
@@ -19,6 +18,7 @@ class HestonSLVPathGenerator(Generator):
 
     ``slvModel`` is as for :class:`MCHestonSLVEngine`. No scheme is accurate over a long step here, so without
     ``timeStepsPerYear`` the model's own steps are taken between ``times``. The variance is Heston's, with no leverage.
+    ``times`` are on the model's clock: that of its local-volatility term structure, or else of the risk-free curve.
     """
 
     def __init__(
@@ -37,10 +37,7 @@ class HestonSLVPathGenerator(Generator):
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics = self._slv._dynamics(self._grid.maturity)
-        grid = self._grid if self._has_sub_steps else self._grid.with_nodes(dynamics.leverage.grid.times)
+        leverage = dynamics.leverage
+        grid = self._grid.with_nodes(leverage.breaks if self._has_sub_steps else leverage.grid.times)
         scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
-        return (
-            replace(dynamics, scheme=scheme),
-            grid,
-            [Market(*Curves(self._slv._heston.process).snapshot_at(grid.times))],
-        )
+        return replace(dynamics, scheme=scheme), grid, [self._slv._market(grid.times)]

@@ -12,15 +12,20 @@ from qlext.arguments import checked_date, checked_dates, checked_scheme, checked
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
-from qlext.dynamics.slv import repricing
+from qlext.dynamics.slv import export, repricing
 from qlext.dynamics.slv.calibration import Calibration, Method
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.leverage import node_offsets
-from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid, refined
+from qlext.dynamics.slv.leverage import Leverage
+from qlext.dynamics.slv.scan import Scan, scanned
+from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, fewest_steps_a_year, graded_grid, refined
 from qlext.dynamics.slv.surfaces import Surface, warn_once
+from qlext.dynamics.slv.tabulation import jumps_in_spot, tabulate
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
+from qlext.models import slv_target
 from qlext.models.fit_report import FitReport, plot_leverage
+from qlext.models.slv_target import Options
+from qlext.models.surface_source import day_times, surface_on
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -30,18 +35,27 @@ from qlext.montecarlo.simulation import Estimator
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
-from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_local_vol
+from qlext_adapters.quantlib.local_vol import (
+    black_surface,
+    clock_of,
+    fixed_surface,
+    is_local_vol,
+    may_hide_black_surface,
+)
 from qlext_adapters.quantlib.signals import Lazy
 
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
 _DEFAULT_PATHS, _DEFAULT_PATH_STEPS, _PILOT_PATHS = (2**19, 2**20), 1.5e9, 2**15
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
-_FARTHEST_EXPORTED = 8.0  # Widths from the forward.
+_REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
+_TARGET_REACH = 4.0  # Widths from the forward. The local volatility further out moves no price that is reported.
+_NAME = "the local volatility"
 
 
 class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
+    scan: Scan
 
 
 class HestonSLVModel:
@@ -52,7 +66,8 @@ class HestonSLVModel:
     Parameters
     ----------
     localVol : ql.LocalVolTermStructure, its handle, or callable
-        A callable takes a time and an array of spots. Times are those of the Heston model's risk-free curve.
+        The model's time is a term structure's own, by its reference date and day counter. A callable takes a time of
+        the Heston model's risk-free curve, and an array of spots. Jumps in time are found, and become nodes.
     hestonModel : ql.HestonModel or ql.HestonProcess
         It also gives the spot and the curves.
     endDate : ql.Date
@@ -65,7 +80,7 @@ class HestonSLVModel:
         By default a million, or down to half that if there are many steps. That leaves a noise of a basis point or
         two in implied volatility.
     mandatoryDates : sequence of ql.Date
-        Dates that must be nodes, such as those at which the local volatility jumps.
+        Dates that must be nodes, such as the quotes' expiries.
     mixingFactor : float
         Multiplies sigma, as in QuantLib. Zero gives the local-volatility model.
     scheme : Scheme, optional
@@ -125,7 +140,7 @@ class HestonSLVModel:
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
         self._progress = progress_bar.checked(progress)
         mixed_parameters(self._heston, self._mixing)
-        self._lazy = Lazy[_Calibrated]([self._heston.observable, *([localVol] if is_local_vol(localVol) else [])])
+        self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *filter(is_local_vol, [localVol])])
         self._lock = threading.RLock()
 
     @property
@@ -147,14 +162,17 @@ class HestonSLVModel:
         return self._local_vol
 
     def leverageFunction(self) -> ql.LocalVolTermStructure:
-        """The leverage as it is now, for QuantLib's engines and processes. Give those the mixing factor too."""
-        leverage, curves = self._calibrated().dynamics.leverage, Curves(self._heston.process)
-        rows = np.append(np.arange(len(leverage.times)), -1)
-        offsets = abs(node_offsets(leverage.values.shape[1] - 1))
-        nodes = np.flatnonzero(offsets * max(leverage.widths.max() / 4, 1.0) <= _FARTHEST_EXPORTED)[1:-1]
-        times = np.append(leverage.times, leverage.grid.maturity)
-        spots, values = (table[rows[:, None], nodes] for table in (leverage.spots(), leverage.values))
-        return fixed_surface(curves.reference, curves.day_counter, times, spots, values)
+        """The leverage as it is now, for QuantLib's engines and processes. Give those the mixing factor too.
+
+        Its time is that of the risk-free curve, as theirs is.
+        """
+        dynamics, ours, theirs = self._calibrated().dynamics, self._curves(None), Curves(self._heston.process)
+        if theirs.time(self._end) <= 0:
+            raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")
+        times = day_times(ours, dynamics.leverage.grid.maturity)
+        their_times = theirs.times(ours.reference + day for day in range(len(times)))
+        leverage = export.on_another_clock(dynamics.leverage, dynamics.parameters, times, their_times)
+        return fixed_surface(theirs.reference, theirs.day_counter, *export.linear_in_time(leverage))
 
     def fitReport(
         self,
@@ -166,16 +184,16 @@ class HestonSLVModel:
     ) -> FitReport:
         """Reprice vanillas on fresh paths, and compare their implied volatilities with the target's.
 
-        The target is ``quotes``, up to the end date. Without them it is the local volatility, solved by finite
-        differences, at each of ``expiries`` and ``strikes``: by default four expiries, and strikes within two
-        standard deviations.
+        The target is ``quotes``, up to the end date. Without them it is the Black surface behind a
+        ``ql.LocalVolSurface``, or else the local volatility solved by finite differences, at each of ``expiries`` and
+        ``strikes``: by default four expiries, and strikes within two standard deviations.
         """
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
-        samples, curves = count("samples", samples, 2, MAX_SAMPLES), Curves(self._heston.process)
-        dynamics, market = self._calibrated()
+        samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
+        calibrated = dynamics, market, _ = self._calibrated()
         if quotes is None:
-            dates, levels = self._options(curves, expiries, strikes)
+            dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
             kept = np.array([curves.reference < date <= self._end for date in quotes.expiries])
             dates, levels = [d for d, keep in zip(quotes.expiries, kept, strict=True) if keep], quotes.strikes[kept]
@@ -183,8 +201,7 @@ class HestonSLVModel:
         if len(times) == 0 or times.min() <= 0 or max(dates) > self._end:
             raise Error(f"there must be options to reprice, expiring after today and by the end date {self._end.ISO()}")
         if quotes is None:
-            deviations = np.array([dynamics.deviation(time) for time in times])
-            targets = repricing.local_volatilities(self._surface(times.max(), False), market, times, levels, deviations)
+            targets = self._targets(calibrated, curves, Options(dates, levels))
         else:  # The quotes are by Actual/365.
             targets = quotes.volatilities[kept] * np.sqrt([(d - quotes.referenceDate) / 365 for d in dates] / times)
         with progress_bar.reporting(self._progress, "Paths") as report:
@@ -196,69 +213,104 @@ class HestonSLVModel:
         """Draw the leverage by time and spot, and return the Matplotlib axes. It needs the ``plot`` extra."""
         return plot_leverage(self._calibrated().dynamics.leverage, ax)
 
-    def _options(self, curves: Curves, expiries: Any, strikes: Any) -> tuple[list[ql.Date], Array]:
-        if expiries is None:
-            days = {-(-(self._end - curves.reference) // part) for part in (8, 4, 2, 1)}
-            expiries = [curves.reference + each for each in days]
-        dates, (dynamics, market) = checked_dates("expiries", expiries, 1, increasing=False), self._calibrated()
+    def _options(self, calibrated: _Calibrated, curves: Curves, expiries: Any, strikes: Any) -> Options:
+        expiries = slv_target.usual_expiries(curves, self._end) if expiries is None else expiries
+        dates, leverage = checked_dates("expiries", expiries, 1, increasing=False), calibrated.dynamics.leverage
         if strikes is None:
-            spans = [(market.log_forward(t), dynamics.deviation(t)) for t in curves.times(dates)]
-            rows = [np.exp(centre + deviation * np.linspace(-2, 2, 9)) for centre, deviation in spans]
-        else:
-            rows = [np.array([positive("each of strikes", k) for k in listed("strikes", strikes, "numbers")])] * len(
-                dates
-            )
-        return [date for date, row in zip(dates, rows, strict=True) for _ in row], np.concatenate(rows)
+            return slv_target.around_forward(curves, calibrated.market, leverage, dates, _REPORTED_STRIKES)
+        levels = [positive("each of strikes", strike) for strike in listed("strikes", strikes, "numbers")]
+        return Options([date for date in dates for _ in levels], np.tile(levels, len(dates)))
 
-    def _surface(self, horizon: float, strict: bool) -> Surface:
-        name = "the local volatility"
-        read = SurfaceReader(self._local_vol, name, horizon) if is_local_vol(self._local_vol) else self._call_function
-        return Surface(read, name, strict)
+    def _targets(self, calibrated: _Calibrated, curves: Curves, options: Options) -> Array:
+        """The implied volatilities that the local volatility stands for. It warns if they are in doubt."""
+        if (black := black_surface(self._local_vol, _NAME)) is not None:
+            return slv_target.black_volatilities(black, options)
+        times, surface = curves.times(options.expiries), self._surface(curves, strict=False)
+        table = self._tabulated(surface, calibrated.scan, calibrated.market, times)
+        filled, kinked = surface.complaint(), may_hide_black_surface(self._local_vol, _NAME) and jumps_in_spot(table)
+        warn_once(
+            f"the report's target is in doubt, since {filled}" if filled else None,
+            f"the local volatility jumps in the spot, so the report's target may be off the Black surface that it came"
+            f" from; give the report the quotes, or the model a ql.LocalVolSurface. {slv_target.KINKS}"
+            if kinked
+            else None,
+        )
+        return repricing.local_volatilities(table, calibrated.market, times, options.strikes)
 
-    def _call_function(self, time: float, spots: Array) -> tuple[Array, None]:
-        try:
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(np.asarray(self._local_vol(time, spots.copy()), float), spots.shape), None
-        except Exception as cause:
-            raise Error(f"localVol failed with {type(cause).__name__}: {cause}") from cause
+    def _tabulated(self, surface: Surface, scan: Scan, market: Market, times: Array) -> Leverage:
+        """The local volatility on steps for it alone, through ``times``."""
+        grid = graded_grid(Grid.through(times), fewest_steps_a_year(times.max()), scan)
+        return tabulate(surface, scan, grid, market, np.ones(len(grid.steps)), _TARGET_REACH)
 
-    def _calibrated(self) -> _Calibrated:
+    def _surface(self, curves: Curves, strict: bool) -> Surface:
+        return surface_on(curves, self._curves(None).reference, self._local_vol, _NAME, curves.time(self._end), strict)
+
+    def _calibrated(self, reference: ql.Date | None = None) -> _Calibrated:
+        """The calibration whose time is zero at ``reference``; or, for None, at the usual date."""
         with self._lock:
-            return self._lazy.get(self._calibrate)
+            curves, calibrations = self._curves(reference), self._lazy.get(dict)
+            if (key := curves.reference.serialNumber()) not in calibrations:
+                calibrations[key] = self._calibrate(curves)
+            return calibrations[key]
 
-    def _calibrate(self) -> _Calibrated:
-        p, curves = mixed_parameters(self._heston, self._mixing), Curves(self._heston.process)
-        if (end := curves.time(self._end)) <= 0 or self._end < curves.today:
-            raise Error(f"endDate {self._end.ISO()} is not after today")
-        mandatory = Grid.through([end, *curves.times(date for date in self._mandatory if date < self._end)])
+    def _calibrate(self, curves: Curves) -> _Calibrated:
+        p = mixed_parameters(self._heston, self._mixing)
+        if self._end <= curves.reference or self._end < curves.today:
+            raise Error(f"endDate {self._end.ISO()} is not after today, or after time zero at {curves.reference.ISO()}")
+        end = curves.time(self._end)
+        mandatory = Grid.through([end, *curves.times(d for d in self._mandatory if curves.reference < d < self._end)])
         steps = self._steps or default_steps_a_year(p, end)
         if steps * end > min(_MAX_STEPS, _MAX_TABLE / self._bins):
             raise Error(
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
-        scheme, market = scheme_for([(p, grid.steps)], self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
+        market = Market(*curves.snapshot(dense=True))
+        scan = scanned(self._surface(curves, self._strict), day_times(curves, end), market)
+        grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
+        scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
-            rough = Calibration(p, self._surface(end, self._strict), grid, market, pilot, progress_bar.silent)
-            grid, too_steep = refined(grid, rough.stiffness())
+            rough = Calibration(p, self._surface(curves, self._strict), scan, grid, market, pilot, progress_bar.silent)
+            grid, too_steep = refined(grid, rough.stiffness(), scan.variances(grid.times))
         paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
-        surface, how = self._surface(end, self._strict), replace(how, paths=paths)
+        surface, how = self._surface(curves, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            calibration = Calibration(p, surface, grid, market, how, report)
-        warn_once(surface.complaint(), too_steep, calibration.complaint())
-        return _Calibrated(SLVDynamics(p, scheme, calibration.leverage), market)
+            calibration = Calibration(p, surface, scan, grid, market, how, report)
+        off_black = self._missed_black_surface(calibration, curves, market)
+        warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
+        return _Calibrated(SLVDynamics(p, scheme, calibration.leverage), market, scan)
+
+    def _missed_black_surface(self, calibration: Calibration, curves: Curves, market: Market) -> str | None:
+        black, own = black_surface(self._local_vol, _NAME), self._curves(None)
+        if black is None or self._end <= own.reference:
+            return None
+        if curves.reference == own.reference:
+            table = calibration.local_volatility()
+        else:  # The Black surface says what to expect from its own date only.
+            end, surface = own.time(self._end), self._surface(own, strict=False)
+            market = Market(*own.snapshot(dense=True))
+            table = self._tabulated(surface, scanned(surface, day_times(own, end), market), market, np.array([end]))
+        return slv_target.missed_black_surface(black, table, own, market, self._end)
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]
 
-    def _dynamics(self, horizon: float) -> SLVDynamics:
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        """The market on the model's clock, with time zero at ``reference`` or else at the usual date."""
+        own, day_counter = clock_of(self._local_vol, _NAME) if is_local_vol(self._local_vol) else (None, None)
+        return Curves(self._heston.process, own if reference is None else reference, day_counter)
+
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         """The calibrated model, which must reach the time ``horizon``."""
-        check_horizon(horizon, Curves(self._heston.process), self._end)
-        return self._calibrated().dynamics
+        check_horizon(horizon, self._curves(reference), self._end)
+        return self._calibrated(reference).dynamics
+
+    def _market(self, times: Array) -> Market:
+        """The market for paths through ``times``. It is by date, since the leverage was made for those forwards."""
+        return self._calibrated().market
 
 
 def mixed_parameters(heston: HestonSource, mixing: float) -> HestonParameters:

@@ -1,13 +1,46 @@
 """Local-volatility term structures, to and from arrays."""
 
+import ctypes
 import math
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
 from qlext_adapters.errors import Error
-from qlext_adapters.quantlib.patching import compiled
+from qlext_adapters.quantlib import patching
+from qlext_adapters.quantlib.curves import reading
+
+
+def install() -> None:
+    """Start recording what these classes have no getter for: a table's times, a Black surface, a handle's link."""
+    for class_name, name, record in [
+        ("FixedLocalVolSurface", "__init__", _record_times),
+        ("LocalVolSurface", "__init__", _record_first_argument),
+        ("NoExceptLocalVolSurface", "__init__", _record_first_argument),
+        ("LocalVolTermStructureHandle", "__init__", _record_first_argument),
+        ("RelinkableLocalVolTermStructureHandle", "__init__", _record_first_argument),
+        ("RelinkableLocalVolTermStructureHandle", "linkTo", _record_first_argument),
+    ]:
+        patching.replace(class_name, name, _recording(patching.original(class_name, name), record))
+
+
+def _recording(method: patching.Method, record: patching.Method) -> patching.Method:
+    def recording(self: Any, *args: Any, **kwargs: Any) -> None:
+        method(self, *args, **kwargs)
+        record(self, args)
+
+    return recording
+
+
+def _record_times(surface: Any, args: tuple[Any, ...]) -> None:
+    times = [surface.timeFromReference(each) if isinstance(each, ql.Date) else each for each in args[1]]
+    surface.__dict__["_qlext_times"] = np.array(times, float) if times else None  # An iterator has been used up.
+
+
+def _record_first_argument(instance: Any, args: tuple[Any, ...]) -> None:
+    instance.__dict__["_qlext_source"] = args[0] if args else None
 
 
 def is_local_vol(given: Any) -> bool:
@@ -15,25 +48,71 @@ def is_local_vol(given: Any) -> bool:
     return isinstance(given, ql.LocalVolTermStructure | ql.LocalVolTermStructureHandle)
 
 
-class SurfaceReader:
-    """Reads a term structure, or what its handle is linked to now, up to the time ``horizon``."""
+def linked(given: Any, name: str) -> Any:
+    """A term structure, or what its handle is linked to now: the object that the user built, if that is known."""
+    if not isinstance(given, ql.LocalVolTermStructureHandle):
+        return given
+    if not given:
+        raise Error(f"the handle to {name} is empty")
+    built = vars(given).get("_qlext_source")
+    if isinstance(built, ql.LocalVolTermStructure) and _address(ql.LocalVolTermStructureHandle(built)) == _address(
+        given
+    ):
+        return built
+    return given.currentLink()
 
-    def __init__(self, surface: Any, name: str, horizon: float) -> None:
-        if isinstance(surface, ql.LocalVolTermStructureHandle):
-            if not surface:
-                raise Error(f"the handle to {name} is empty")
-            surface = surface.currentLink()
-        if horizon > surface.maxTime() + 1e-9 and not surface.allowsExtrapolation():
+
+def _address(handle: Any) -> int | None:
+    """Where a handle's term structure is: the first word of the ``shared_ptr`` that SWIG gives the address of."""
+    link = handle.currentLink()
+    return ctypes.c_void_p.from_address(int(link.this)).value
+
+
+def clock_of(given: Any, name: str) -> tuple[ql.Date, Any]:
+    """The reference date and the day counter of a term structure or of its handle."""
+    surface = linked(given, name)
+    with reading(name):
+        return surface.referenceDate(), surface.dayCounter()
+
+
+def black_surface(given: Any, name: str) -> Any:
+    """The handle of the Black surface that ``given`` applies Dupire's formula to, if it is known to; or None."""
+    return vars(linked(given, name)).get("_qlext_source") if is_local_vol(given) else None
+
+
+def may_hide_black_surface(given: Any, name: str) -> bool:
+    """Whether C++ handed it back, or it was built before the import, so that it may be Dupire's formula unseen."""
+    if not is_local_vol(given) or black_surface(given, name) is not None:
+        return False
+    surface = linked(given, name)
+    return type(surface) is ql.LocalVolTermStructure or isinstance(surface, ql.LocalVolSurface)
+
+
+class SurfaceReader:
+    """Reads a term structure, or what its handle is linked to now, up to the time ``horizon``.
+
+    ``knots`` are the times between which it is linear, or None if they are not known.
+    """
+
+    def __init__(self, given: Any, name: str, horizon: float) -> None:
+        surface = linked(given, name)
+        if horizon > surface.maxTime() + 1e-7 and not surface.allowsExtrapolation():
             raise Error(f"{name} ends at time {surface.maxTime():.4g}, before {horizon:.4g}; enable its extrapolation")
-        self._surface, self._read = surface, compiled("LocalVolTermStructure", "localVol")
+        self._surface, self._read = surface, patching.compiled("LocalVolTermStructure", "localVol")
+        self._is_constant = isinstance(surface, ql.LocalConstantVol)
+        self.knots = np.empty(0) if self._is_constant else vars(surface).get("_qlext_times")
 
     def __call__(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The values, with NaN where QuantLib raises; and what it first said."""
-        values, cause = [], None
-        for spot in spots.tolist():
+        if self._is_constant and len(spots) > 1:
+            value, cause = self(time, spots[:1])
+            return value.repeat(len(spots)), cause
+        values: list[float] = []
+        calls, cause = map(self._read, repeat(self._surface), repeat(time), spots.tolist(), repeat(True)), None
+        while len(values) < len(spots):
             try:
-                values.append(self._read(self._surface, time, spot, True))
-            except RuntimeError as failure:
+                values.extend(calls)
+            except RuntimeError as failure:  # The values so far are kept, and the calls go on from the next spot.
                 values.append(math.nan)
                 cause = cause or str(failure)
         return np.array(values), cause

@@ -5,17 +5,18 @@ simulation", International Journal of Theoretical and Applied Finance 17.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlext.dynamics.heston.parameters import HestonParameters, mean_integrated_variance, mean_variance
+from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
 from qlext.dynamics.heston.schemes.base import VARIANCE, Scheme
 from qlext.dynamics.slv.dynamics import SLVPathGenerator
 from qlext.dynamics.slv.estimators import SmoothEstimator, binned_means, reweighted
-from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times
+from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times, step_means, widths
 from qlext.dynamics.slv.particles import LOG_SPOT, Particles
-from qlext.dynamics.slv.surfaces import Surface, widths
+from qlext.dynamics.slv.scan import Scan
+from qlext.dynamics.slv.surfaces import Surface
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.progress import Report
@@ -48,18 +49,26 @@ class Calibration:
     """One run over the steps of ``grid``. Memory holds one state of each particle, and a row of sums for each step."""
 
     def __init__(
-        self, p: HestonParameters, local_vol: Surface, grid: Grid, market: Market, method: Method, report: Report
+        self,
+        p: HestonParameters,
+        local_vol: Surface,
+        scan: Scan,
+        grid: Grid,
+        market: Market,
+        method: Method,
+        report: Report,
     ) -> None:
         self._p, self._local_vol, self._method = p, local_vol, method
-        times, middles = row_times(grid, method.as_in_paper), row_times(grid, frozen=False)
-        variances = local_vol.near_forward(middles, market.log_forward(middles)) ** 2 * grid.steps
+        times = row_times(grid, method.as_in_paper)
+        self._variances = variances = scan.variances(grid.times)
         self._offsets = node_offsets(_BINS_TABLE_CELLS if method.as_in_paper else method.bins)
         values, self._estimates = np.empty((2, len(times), len(self._offsets)))
         self._totals = np.zeros((len(times), 3, len(self._offsets)))
-        self.leverage = Leverage(
-            grid, market.log_forward(times), widths(grid, variances, times), values, method.as_in_paper
-        )
-        self._times, self._spots = np.maximum(times, middles[0]).tolist(), self.leverage.spots()
+        nodes = market.log_forward(times), widths(grid, variances, times)
+        self.leverage = Leverage(grid, *nodes, values, step_means(p, grid), scan.breaks, method.as_in_paper)
+        self._spots, self._quadrature = self.leverage.spots(), scan.quadrature(grid.times)
+        if method.as_in_paper and not len(scan.breaks):  # The paper reads the local volatility as a step starts.
+            self._quadrature[1:] = [(np.array([time]), np.ones(1)) for time in times[1:]]
         generator, seed = (
             SLVPathGenerator(p, method.scheme, self.leverage, market),
             derive_key(method.seed, Stream.CALIBRATION),
@@ -79,17 +88,23 @@ class Calibration:
             return _NOT_CALIBRATED.format(f"they had only {reached / wanted:.0%} of the local variance")
         return None
 
+    def local_volatility(self) -> Leverage:
+        """The local volatility that each step was given, as the leverage of a variance of one."""
+        values = self.leverage.values * np.sqrt(self._estimates)
+        return replace(self.leverage, values=values, mean_variances=np.ones(len(values)))
+
     def stiffness(self) -> Array:
-        """At each step, the rate at which ``log E[V | S] / 2`` diffuses along a path, weighted by its variance."""
+        """At each step, the variance of ``log E[V | S] / 2`` along a path, for each unit of the spot's variance."""
         inner = slice(1, -1)
         slopes = 0.5 * np.gradient(np.log(self._estimates[:, inner]), self._offsets[inner], axis=1)
         squares = self.leverage.values[:, inner] ** 2
         weights = np.maximum((squares * self._totals[:, 1, inner]).sum(axis=1), 1e-300)
-        return ((slopes * squares) ** 2 * self._totals[:, 2, inner]).sum(axis=1) / weights / self.leverage.widths**2
+        rates = ((slopes * squares) ** 2 * self._totals[:, 2, inner]).sum(axis=1) / weights / self.leverage.widths**2
+        return rates * self.leverage.grid.steps / self._variances
 
     def _run(self, particles: Particles, report: Report) -> None:
         estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
-        steps, helpers = len(self._times), min(self._method.threads, particles.blocks) - 1
+        steps, helpers = len(self._quadrature), min(self._method.threads, particles.blocks) - 1
         volatilities = self._local_vols(0)
         with pool(self._method.threads) as executor:
             for k, estimate in enumerate(estimates):
@@ -109,7 +124,7 @@ class Calibration:
         reached = np.flatnonzero((self._totals[max(k - 1, 0), 0] > 0) | (abs(self._offsets) <= _ALWAYS_SAMPLED))
         low, high = max(reached[0] - 1, 1), min(reached[-1] + 2, len(self._offsets) - 1)
         values = np.empty(len(self._offsets))
-        values[low:high] = self._local_vol(self._times[k], self._spots[k, low:high])
+        values[low:high] = self._local_vol.average(*self._quadrature[k], self._spots[k, low:high])
         values[:low], values[high:] = values[low], values[high - 1]
         return values
 
@@ -127,11 +142,13 @@ class Calibration:
         """Likewise, but smooth, and carried on by its trend to the middle of the step."""
         grid, estimator = self.leverage.grid, SmoothEstimator(self._method.bins)
         h, starts = grid.steps, mean_variance(self._p, grid.times)
-        means, shape = np.diff(mean_integrated_variance(self._p, grid.times)) / h, np.zeros(len(self._offsets))
+        means, shape = self.leverage.mean_variances, np.zeros(len(self._offsets))
+        # Half a step over the last one, in time or in variance: an event's trend ends with the event.
+        reaches = np.minimum(0.5 * np.minimum(h[1:] / h[:-1], self._variances[1:] / self._variances[:-1]), 1.0)
         yield means[0] * np.exp(shape)
         for k in range(1, len(h)):
             counts, sums = reweighted(self._totals[k], starts[k])
             last, shape = shape, estimator.log_shape(counts, sums)
-            trend = ((shape - last) * min(0.5 * h[k] / h[k - 1], 1.0)).clip(-_LARGEST_TREND, _LARGEST_TREND)
+            trend = ((shape - last) * reaches[k - 1]).clip(-_LARGEST_TREND, _LARGEST_TREND)
             level = max(sums.sum() / counts.sum() / starts[k], _SMALLEST_SHARE)
             yield level * means[k] * np.exp(shape + trend)

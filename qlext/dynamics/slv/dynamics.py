@@ -23,7 +23,7 @@ from qlext.dynamics.heston.schemes.base import (
     per_step,
     record_tile,
 )
-from qlext.dynamics.slv.leverage import WIDTH_IN_DEVIATIONS, Leverage, locate
+from qlext.dynamics.slv.leverage import Leverage, locate
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
@@ -52,7 +52,7 @@ class SLVDynamics(Dynamics):
         return replace(self, parameters=replace(self.parameters, v0=volatility**2))
 
     def deviation(self, time: float) -> float:
-        return float(np.interp(time, self.leverage.times, self.leverage.widths)) / WIDTH_IN_DEVIATIONS
+        return float(self.leverage.deviations(np.array(time)))
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0])

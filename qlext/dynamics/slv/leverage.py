@@ -4,16 +4,18 @@ Each row has its nodes at equal steps of ``u = d / (1 + |d|)``, where ``d`` is `
 they are dense where the paths are, cover the whole line, and are found without a search.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qlext.dynamics.heston.parameters import HestonParameters, mean_integrated_variance
 from qlext.montecarlo.grid import Grid
-from qlext.sampling.jit import TILE, Array, lanewise, select, to_bits
+from qlext.sampling.jit import TILE, Array, Integers, lanewise, select, to_bits
 from qlext.sampling.packing import Lanes
 
-#: A width is this many standard deviations of the log of the spot.
-WIDTH_IN_DEVIATIONS = 2.0
+#: A width is this many standard deviations of the log of the spot. Half of the nodes are within it.
+_WIDTH_IN_DEVIATIONS = 2.0
+_ROUNDING = 1e-9  # An overlap of under this share of a step is an error of rounding.
 
 
 def node_offsets(cells: int) -> Array:
@@ -33,12 +35,17 @@ def locate(d: Array, cells: int, cell: Lanes) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Leverage:
-    """A row for each step of ``grid``: at the step's middle or, if ``frozen``, at its start."""
+    """A function of the spot for each step of ``grid``, constant in time over that step."""
 
     grid: Grid
+    #: The centre and the width of each row's nodes, in the log of the spot.
     log_forwards: Array
     widths: Array
     values: Array
+    #: The mean of V over each step. The spot's variance is about that times the square of the leverage.
+    mean_variances: Array
+    #: The nodes at which the leverage changes abruptly. Every grid for it should have them.
+    breaks: Array
     #: Whether a step keeps the leverage of its first point, as in the paper; if not, it is of second order.
     frozen: bool = False
 
@@ -47,24 +54,61 @@ class Leverage:
         """The time of each row."""
         return row_times(self.grid, self.frozen)
 
+    @property
+    def offsets(self) -> Array:
+        """The ``d`` of each node."""
+        return node_offsets(self.values.shape[1] - 1)
+
+    def deviations(self, times: Array) -> Array:
+        """Roughly the standard deviations of the log of the spot."""
+        return np.interp(times, self.times, self.widths) / _WIDTH_IN_DEVIATIONS
+
     def on(self, grid: Grid) -> "Leverage":
-        """The table for other steps."""
-        times = row_times(grid, self.frozen)
-        where = np.interp(times, self.times, np.arange(len(self.widths)))
-        low = np.floor(where + 1e-6).astype(int)
-        high, share = np.minimum(low + 1, len(self.widths) - 1), 0.0 * where if self.frozen else where - low
+        """The table for other steps, with the same variance in each.
 
-        def between(rows: Array) -> Array:
-            return np.ascontiguousarray((rows[low].T * (1 - share) + rows[high].T * share).T)
+        A step that lies within one row has that row. Any other has, at each spot, the root mean square of the rows
+        that it overlaps, each weighted by the mean integrated variance of the overlap.
+        """
+        if np.array_equal(grid.times, self.grid.times):
+            return replace(self, grid=grid)
+        inner, margins, offsets = self.grid.times[1:-1], _ROUNDING * grid.steps, self.offsets
+        first, last = inner.searchsorted(grid.times[:-1] + margins), inner.searchsorted(grid.times[1:] - margins)
+        rows = inner.searchsorted(row_times(grid, frozen=False))
+        log_forwards, row_widths = self.log_forwards[rows], self.widths[rows]
+        values, means = self.values[rows], self.mean_variances[rows]
+        for k in np.flatnonzero(last > first):
+            overlapped = np.arange(first[k], last[k] + 1)
+            ends = np.concatenate([[grid.times[k]], inner[first[k] : last[k]], [grid.times[k + 1]]])
+            weights = np.diff(ends) * self.mean_variances[overlapped]
+            squares = self.at(overlapped, log_forwards[k] + row_widths[k] * offsets) ** 2
+            values[k], means[k] = np.sqrt(weights @ squares / weights.sum()), weights.sum() / grid.steps[k]
+        return Leverage(grid, log_forwards, row_widths, values, means, self.breaks, self.frozen)
 
-        return Leverage(grid, between(self.log_forwards), between(self.widths), between(self.values), self.frozen)
+    def at(self, rows: Integers, log_spots: Array) -> Array:
+        """Some rows at ``log_spots``, which are the same for all or have a row for each."""
+        cells = self.values.shape[1] - 1
+        d = (log_spots - self.log_forwards[rows, None]) / self.widths[rows, None]
+        position = 0.5 * cells * (1 + d / (1 + abs(d)))
+        cell = np.minimum(position.astype(int), cells - 1)
+        low, high = self.values[rows[:, None], cell], self.values[rows[:, None], cell + 1]
+        return low + (position - cell) * (high - low)
 
     def spots(self) -> Array:
         """The spot at each node of each row."""
-        offsets = node_offsets(self.values.shape[1] - 1)
-        return np.exp(self.log_forwards[:, None] + np.clip(np.outer(self.widths, offsets), -300.0, 300.0))
+        return np.exp(self.log_forwards[:, None] + np.clip(np.outer(self.widths, self.offsets), -300.0, 300.0))
 
 
 def row_times(grid: Grid, frozen: bool) -> Array:
-    """The times at which the steps of a grid read the leverage."""
+    """The middles of the steps or, if ``frozen``, their starts."""
     return grid.times[:-1] + (0.0 if frozen else 0.5 * grid.steps)
+
+
+def widths(grid: Grid, variances: Array, times: Array) -> Array:
+    """The widths of a table at ``times``, given the spot's variance over each step of the grid."""
+    totals = np.append(0.0, np.cumsum(variances))
+    return _WIDTH_IN_DEVIATIONS * np.sqrt(np.maximum(np.interp(times, grid.times, totals), 0.5 * variances[0]))
+
+
+def step_means(p: HestonParameters, grid: Grid) -> Array:
+    """The mean of V over each step."""
+    return np.maximum(np.diff(mean_integrated_variance(p, grid.times)) / grid.steps, 1e-100)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.surfaces import Surface
+from qlext.dynamics.slv.leverage import Leverage
 from qlext.localvol import black
 from qlext.localvol.dupire import ForwardEquation
 from qlext.montecarlo.grid import Grid
@@ -13,6 +13,8 @@ from qlext.montecarlo.simulation import Estimator, Job, Simulation
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
+
+_ROWS_A_CORNER = 3  # The forward equation takes at least three steps from corner to corner.
 
 
 def simulated_volatilities(
@@ -43,10 +45,12 @@ def simulated_volatilities(
     return deviations * scale, errors * scale
 
 
-def local_volatilities(local_vol: Surface, market: Market, times: Array, strikes: Array, deviations: Array) -> Array:
+def local_volatilities(local_vol: Leverage, market: Market, times: Array, strikes: Array) -> Array:
     """The implied volatilities of the same options under the local volatility alone, by Dupire's forward equation."""
     log_moneyness = np.log(strikes) - market.log_forward(times)
-    equation = ForwardEquation(times, log_moneyness, deviations, np.linspace(0, times.max(), 65))
-    spots = np.exp(market.log_forward(equation.midpoints)[:, None] + equation.log_moneyness)
-    variance = np.array([local_vol(t, row) for t, row in zip(equation.midpoints.tolist(), spots, strict=True)]) ** 2
+    # Every few nodes of the table are corners, so that the equation's steps are short wherever the table's are.
+    corners = Grid.through(times).with_nodes(local_vol.breaks).with_nodes(local_vol.grid.times[::_ROWS_A_CORNER])
+    equation = ForwardEquation(times, log_moneyness, local_vol.deviations(times), corners.times)
+    log_spots = market.log_forward(equation.midpoints)[:, None] + equation.log_moneyness
+    variance = local_vol.on(Grid.through(equation.times)).at(np.arange(len(log_spots)), log_spots) ** 2
     return black.implied_deviation(log_moneyness, equation.prices(variance)) / np.sqrt(times)

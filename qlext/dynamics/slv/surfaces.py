@@ -1,39 +1,39 @@
-"""Sampling a volatility surface that may fail at some points."""
+"""Reading a volatility surface that may fail at some points."""
 
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from qlext.dynamics.slv.leverage import WIDTH_IN_DEVIATIONS, Leverage, node_offsets, row_times
 from qlext.errors import AccuracyWarning, Error
-from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
 from qlext.sampling.jit import Array
 
 #: From a time and some spots to the values there, with NaN for a failure, and the cause of the first failure.
 Reader = Callable[[float, Array], tuple[Array, str | None]]
 
-_MAX_FAILED_SHARE = 0.5
-_GIVEN_CELLS = 256
+_MAX_FAILED_SHARE = 0.5  # Past this, the filling would be the surface.
+_IDLE = 1e-6  # Stands for the zero of a time at which no variance accrues, so that logs and ratios exist.
+_NEIGHBOURHOOD = np.exp(np.linspace(-0.2, 0.2, 41))  # Where to look for a value, if the surface fails at a spot.
 
 
 class Surface:
-    """Fills the points at which a surface fails from their neighbours, and keeps count. If ``strict``, it raises."""
+    """Fills the points at which a surface fails from their neighbours, and keeps count. If ``strict``, it raises.
 
-    def __init__(self, read: Reader, name: str, strict: bool) -> None:
-        self._read, self._name, self._strict = read, name, strict
+    ``knots`` are the times between which the surface is linear, if it is known to be a table.
+    """
+
+    def __init__(self, read: Reader, name: str, strict: bool = False, knots: Array | None = None) -> None:
+        self._read, self._name, self._strict, self.knots = read, name, strict, knots
         self._points, self._cause = 0, ""
         self._failures: list[tuple[float, Array]] = []
         self._last: tuple[Array, Array] | None = None
 
     def __call__(self, time: float, spots: Array) -> Array:
         """Positive, finite values at increasing spots."""
-        values, cause = self._read(time, spots)
-        good = np.isfinite(values) & (values > 0)
+        values, cause = self._checked(time, spots)
         self._points += len(spots)
-        if not good.all():
-            self._cause = self._cause or cause or f"it is {values[~good][0]:g}"
+        if cause is not None:
+            good, self._cause = ~np.isnan(values), self._cause or cause
             self._failures.append((time, spots[~good]))
             known = (spots[good], values[good]) if good.any() else self._last
             if self._strict or known is None:
@@ -42,12 +42,20 @@ class Surface:
         self._last = spots, values
         return values
 
-    def near_forward(self, times: Array, log_forwards: Array) -> Array:
-        """The values at the forward, or at the nearest point that does not fail."""
-        values = np.array([self._read(t, np.exp([f]))[0][0] for t, f in zip(times.tolist(), log_forwards, strict=True)])
-        for k in np.flatnonzero(~(np.isfinite(values) & (values > 0))):
-            values[k] = self(float(times[k]), np.exp(log_forwards[k] + np.linspace(-0.2, 0.2, 41)))[20]
-        return values
+    def average(self, times: Array, weights: Array, spots: Array) -> Array:
+        """The weighted root mean square over ``times``, at each spot."""
+        if len(times) == 1:
+            return self(float(times[0]), spots)
+        return np.sqrt(weights @ np.array([self(time, spots) for time in times.tolist()]) ** 2)
+
+    def raw(self, time: float, spots: Array) -> Array:
+        """The values, with NaN for a failure, which is not counted."""
+        return self._checked(time, spots)[0]
+
+    def near(self, time: float, spot: float) -> float:
+        """The value at ``spot``, or one from its neighbours if it fails there."""
+        value = self.raw(time, np.array([spot]))[0]
+        return float(self(time, spot * _NEIGHBOURHOOD)[len(_NEIGHBOURHOOD) // 2] if np.isnan(value) else value)
 
     def complaint(self) -> str | None:
         """An account of the failures so far, if any. It raises if they are most of the surface."""
@@ -66,26 +74,17 @@ class Surface:
             " qlext.fitLocalVol gives a surface that never fails"
         )
 
+    def _checked(self, time: float, spots: Array) -> tuple[Array, str | None]:
+        values, cause = self._read(time, spots)
+        if values.min() > 0 and values.max() < np.inf:
+            return values, None
+        if not values.any():
+            return np.full(len(spots), _IDLE), None
+        good = np.isfinite(values) & (values > 0)
+        return np.where(good, values, np.nan), cause or f"it is {values[~good][0]:g}"
+
 
 def warn_once(*complaints: str | None) -> None:
     """One warning with all the complaints, if there are any."""
     if any(complaints):
         warnings.warn(". Also, ".join(filter(None, complaints)), AccuracyWarning, stacklevel=3)
-
-
-def widths(grid: Grid, variances: Array, times: Array) -> Array:
-    """The widths of a leverage table at ``times``, given the spot's variance over each step of the grid."""
-    totals = np.append(0.0, np.cumsum(variances))
-    return WIDTH_IN_DEVIATIONS * np.sqrt(np.maximum(np.interp(times, grid.times, totals), 0.5 * variances[0]))
-
-
-def tabulate(leverage: Surface, grid: Grid, market: Market, mean_integrals: Array) -> Leverage:
-    """A table of a given leverage function. ``mean_integrals`` is the mean integrated variance of each step."""
-    times = row_times(grid, frozen=False)
-    log_forwards = market.log_forward(times)
-    sizes = widths(grid, leverage.near_forward(times, log_forwards) ** 2 * mean_integrals, times)
-    table = Leverage(grid, log_forwards, sizes, np.empty((len(times), len(node_offsets(_GIVEN_CELLS)))))
-    for row, time, spots in zip(table.values, times.tolist(), table.spots(), strict=True):
-        row[:] = leverage(time, spots)
-    warn_once(leverage.complaint())
-    return table
