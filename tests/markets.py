@@ -1,5 +1,8 @@
 """Markets, instruments and assertions that the tests share."""
 
+import math
+
+import numpy as np
 import QuantLib as ql
 
 import qlext
@@ -34,6 +37,12 @@ def heston(parameters=EQUITY, rate=0.03, dividend=0.01, spot=100.0):
     return ql.HestonProcess(*curves, ql.QuoteHandle(quote), *parameters)
 
 
+def bates(jumps=(0.8, -0.12, 0.15), parameters=EQUITY, **market):
+    """``jumps`` are lambda, nu and delta."""
+    process = heston(parameters, **market)
+    return ql.BatesProcess(process.riskFreeRate(), process.dividendYield(), process.s0(), *parameters, *jumps)
+
+
 def black_scholes(process, volatility):
     surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(0, ql.NullCalendar(), volatility, DAYS))
     return ql.BlackScholesMertonProcess(process.s0(), process.dividendYield(), process.riskFreeRate(), surface)
@@ -56,6 +65,17 @@ def case(name):
     return heston(parameters, rate, 0.0), vanilla(days=365 * years), price
 
 
+def random_cases(count, longest=15):
+    """A seed, parameters, days, an option type and a log-moneyness, from mild to extreme."""
+    rng = np.random.default_rng(2)
+    for seed in range(1, count + 1):
+        days = int(np.exp(rng.uniform(np.log(7), np.log(longest * 365))))
+        v0, theta = rng.uniform(0.01, 0.2, 2)
+        parameters = v0, np.exp(rng.uniform(-2, 2)), theta, rng.uniform(0.1, 2), rng.uniform(-0.95, 0.5)
+        deviation = np.sqrt((v0 + theta) / 2 * days / 365)
+        yield seed, parameters, days, (CALL, PUT)[seed % 2], rng.uniform(-2.5, 2.5) * deviation
+
+
 def analytic(process):
     return ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-10, 1_000_000)
 
@@ -76,7 +96,23 @@ def run(instrument, process, engine=qlext.MCHestonEngine, **options):
     return qlext.results(instrument)
 
 
-def assert_close(estimate, expected, bias=0.0):
-    """Within four standard errors and a stated bias."""
+def assert_close(estimate, expected, bias=0.0, max_error=None):
+    """Within four standard errors and a stated bias.
+
+    A large error would let any value pass, so it may be at most ``max_error``: by default, 1% of the expected value.
+    """
+    max_error = 0.01 * abs(expected) if max_error is None else max_error
+    assert estimate.errorEstimate <= max_error, f"{estimate} is too noisy: its error may be at most {max_error:.3g}"
     allowed = 4 * estimate.errorEstimate + bias
     assert abs(estimate.value - expected) <= allowed, f"{estimate} is not within {allowed:.3g} of {expected}"
+
+
+def assert_agree(estimate, other, bias=0.0, max_error=None):
+    """`assert_close` for two independent estimates. The error is that of their difference."""
+    error = math.hypot(estimate.errorEstimate, other.errorEstimate)
+    assert_close(qlext.Estimate(estimate.value, error), other.value, bias, max_error)
+
+
+def assert_mean(samples, expected, bias=0.0, max_error=None):
+    """`assert_close` for the mean of independent samples."""
+    assert_close(qlext.Estimate(samples.mean(), samples.std() / math.sqrt(len(samples))), expected, bias, max_error)
