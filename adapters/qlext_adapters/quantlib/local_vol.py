@@ -12,6 +12,10 @@ from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.curves import reading
 
+#: Within 1e-6 of a kink of the smile, ``ql.LocalVolSurface`` differences across it and gives nearly zero or fails. The
+#: forward is often a quoted strike, so every spot is read this much higher.
+_OFF_THE_KINK = 1 + 3e-6
+
 
 def install() -> None:
     """Start recording what these classes have no getter for: a table's times, a Black surface, a handle's link."""
@@ -108,6 +112,7 @@ class SurfaceReader:
             value, cause = self(time, spots[:1])
             return value.repeat(len(spots)), cause
         values: list[float] = []
+        spots = spots * _OFF_THE_KINK if self.knots is None else spots
         calls, cause = map(self._read, repeat(self._surface), repeat(time), spots.tolist(), repeat(True)), None
         while len(values) < len(spots):
             try:

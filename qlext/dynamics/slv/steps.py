@@ -42,7 +42,7 @@ def graded_grid(mandatory: Grid, steps_a_year: float, scan: Scan) -> Grid:
 def equal_grid(mandatory: Grid, steps_a_year: float, scan: Scan) -> Grid:
     """The paper's equal steps, wherever the surface has no event."""
     grid = mandatory.with_nodes(scan.breaks).with_longest(1 / steps_a_year)
-    return _cut_events(grid, np.full(len(grid.steps), 1 / steps_a_year), scan)
+    return _cut_events(grid, np.full(len(grid.steps), 1 / steps_a_year), scan) if len(scan.breaks) else grid
 
 
 def _cut_events(grid: Grid, usual_steps: Array, scan: Scan) -> Grid:
