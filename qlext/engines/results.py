@@ -35,6 +35,9 @@ class Results:
         bound with some margin; with a number of samples, what a short pilot run could see.
     greeks : mapping of str to Estimate
         Those that have been asked of the instrument since it was last priced, by the name of their method.
+    calibrationError : float or None
+        Under a :class:`HestonSLVModel`, the standard deviation of the price over the seeds of its calibration, known to
+        about a quarter of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
     """
 
     value: float
@@ -46,6 +49,7 @@ class Results:
     traits: str | None = None
     biasEstimate: float | None = None
     greeks: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
+    calibrationError: float | None = None
 
     def __float__(self) -> float:
         return self.value

@@ -1,18 +1,32 @@
 """The Monte Carlo engine for the Heston stochastic-local volatility model."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import QuantLib as ql
 
 from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.hedging import Hedged, hedged
+from qlext.dynamics.slv.noise import calibration_errors
+from qlext.dynamics.slv.steps import coarsest_grid
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.engines.results import Results
 from qlext.models.given_leverage import slv_model
 from qlext.models.slv import HestonSLVModel
+from qlext.montecarlo import progress
 from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, fixing_grid
+from qlext.montecarlo.run import Workers
+from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
+
+
+@dataclass(frozen=True, eq=False)
+class _CalibratedPricing(Pricing):
+    calibration_errors: Array
 
 
 class MCHestonSLVEngine(MonteCarloEngine):
@@ -23,13 +37,15 @@ class MCHestonSLVEngine(MonteCarloEngine):
     slvModel : HestonSLVModel, ql.HestonSLVMCModel, ql.HestonSLVFDMModel or ql.HestonSLVProcess
         The last three bring QuantLib's leverage function and mixing factor.
 
-    The other parameters are those of :class:`MCHestonEngine`. By default the steps and the scheme are the model's;
-    with a tolerance, the steps are halved until their bias is small.
+    The other parameters are those of :class:`MCHestonEngine`. By default the steps and the scheme are the model's.
+    With a tolerance the steps start far longer, and are halved until their bias is small. Steps that are given also
+    stop at each jump of the volatility in time.
 
     Warnings
     --------
-    The error estimate is that of the pricing paths, and does not hold the calibration's noise: see
-    :meth:`HestonSLVModel.fitReport`. Greeks keep the leverage function as it is, as QuantLib's PDE engines do.
+    The error estimate is that of the pricing paths, and the bias that of the steps. The calibration's noise is in the
+    results' ``calibrationError``, and :meth:`HestonSLVModel.fitReport` shows its bias.
+    Greeks keep the leverage function as it is, as QuantLib's PDE engines do.
 
     Notes
     -----
@@ -53,11 +69,37 @@ class MCHestonSLVEngine(MonteCarloEngine):
     def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
         dynamics, given = self._model._dynamics(fixings.maturity, reference), self._stepping.grid(fixings)
-        grid = given.with_nodes(dynamics.leverage.breaks) if given else fixings.with_nodes(dynamics.leverage.grid.times)
-        scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
-        dynamics = replace(dynamics, scheme=scheme)
+        p, leverage, scheme = dynamics.parameters, dynamics.leverage, self._scheme or dynamics.scheme
+        grid = given.with_nodes(leverage.breaks) if given else fixings.with_nodes(leverage.grid.times)
+        dynamics = replace(dynamics, scheme=scheme_for([(p, grid.steps)], scheme))
         # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.
         trusted = isinstance(self._model, HestonSLVModel) and self._target.tolerance is None
-        if given or trusted or dynamics.leverage.frozen or fixings.maturity == 0:
+        if given or trusted or leverage.frozen or fixings.maturity == 0:
             return [Refinement.fixed(dynamics, grid)]
+        if self._target.tolerance is not None:
+            grid = coarsest_grid(fixings, dynamics, grid)
         return [Refinement.of_steps(dynamics, grid, min(scheme._weak_order, 1.0))]
+
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
+        if smooth:  # A calibration helper asks for many prices, and for nothing else.
+            return super()._simulate(payoffs, curves, smooth)
+        pricing = super()._simulate([hedged(payoff) for payoff in payoffs], curves)
+        finest = pricing.simulation
+        if (
+            not isinstance(dynamics := finest.dynamics, SLVDynamics)
+            or dynamics.noise is None
+            or not finest.grid.maturity
+        ):
+            return pricing
+        # A hedge would take from the differences no more noise than it costs.
+        options = tuple(each.option if isinstance(each, Hedged) else each for each in finest.payoffs)
+        grid = coarsest_grid(fixing_grid(options), dynamics, finest.grid)
+        workers = Workers(self._threads, self._executor, progress.silent)
+        errors = calibration_errors(replace(finest, payoffs=options), grid, workers)
+        return _CalibratedPricing(**vars(pricing), calibration_errors=errors)
+
+    def _record(self, pricing: Pricing, index: int) -> Results:
+        record = super()._record(pricing, index)
+        if isinstance(pricing, _CalibratedPricing):
+            return replace(record, calibrationError=float(pricing.calibration_errors[index]))
+        return record

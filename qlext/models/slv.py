@@ -13,7 +13,7 @@ from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv import export, repricing
-from qlext.dynamics.slv.calibration import Calibration, Method
+from qlext.dynamics.slv.calibration import Calibration, Method, Problem
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.leverage import Leverage
 from qlext.dynamics.slv.scan import Scan, scanned
@@ -44,8 +44,11 @@ from qlext_adapters.quantlib.local_vol import (
 )
 from qlext_adapters.quantlib.signals import Lazy
 
+#: Limits that keep a calibration within a few gigabytes; the last is on steps times bins.
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-_DEFAULT_PATHS, _DEFAULT_PATH_STEPS, _PILOT_PATHS = (2**19, 2**20), 1.5e9, 2**15
+#: The default paths leave a noise of one to three basis points. Within that range, they times the steps are some seconds.
+_DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 3e8
+_PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
 _REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
 _TARGET_REACH = 4.0  # Widths from the forward. The local volatility further out moves no price that is reported.
@@ -77,8 +80,8 @@ class HestonSLVModel:
     nBins : int, optional
         The cells of the smooth estimate, 128 by default; or the paper's bins, 20 by default.
     calibrationPaths : int, optional
-        By default a million, or down to half that if there are many steps. That leaves a noise of a basis point or
-        two in implied volatility.
+        By default a million, or down to a quarter of that if there are many steps. That leaves a noise of one to three
+        basis points of implied volatility; a price's ``calibrationError`` says what it adds to that price.
     mandatoryDates : sequence of ql.Date
         Dates that must be nodes, such as the quotes' expiries.
     mixingFactor : float
@@ -273,15 +276,16 @@ class HestonSLVModel:
         too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
-            rough = Calibration(p, self._surface(curves, self._strict), scan, grid, market, pilot, progress_bar.silent)
-            grid, too_steep = refined(grid, rough.stiffness(), scan.variances(grid.times))
+            problem = Problem(p, self._surface(curves, self._strict), scan, market)
+            rough = Calibration(problem, grid, pilot, progress_bar.silent)
+            grid, too_steep = refined(grid, rough.stiffness(), rough.variances)
         paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
         surface, how = self._surface(curves, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            calibration = Calibration(p, surface, scan, grid, market, how, report)
+            calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
         off_black = self._missed_black_surface(calibration, curves, market)
         warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
-        return _Calibrated(SLVDynamics(p, scheme, calibration.leverage), market, scan)
+        return _Calibrated(calibration.dynamics(), market, scan)
 
     def _missed_black_surface(self, calibration: Calibration, curves: Curves, market: Market) -> str | None:
         black, own = black_surface(self._local_vol, _NAME), self._curves(None)

@@ -6,15 +6,17 @@ simulation", International Journal of Theoretical and Applied Finance 17.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
 from qlext.dynamics.heston.schemes.base import VARIANCE, Scheme
-from qlext.dynamics.slv.dynamics import SLVPathGenerator
+from qlext.dynamics.slv.dynamics import SLVDynamics, SLVPathGenerator
 from qlext.dynamics.slv.estimators import SmoothEstimator, binned_means, reweighted
 from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times, step_means, widths
-from qlext.dynamics.slv.particles import LOG_SPOT, Particles
+from qlext.dynamics.slv.noise import NoiseRecorder
+from qlext.dynamics.slv.particles import LOG_SPOT, Particles, node_totals
 from qlext.dynamics.slv.scan import Scan
 from qlext.dynamics.slv.surfaces import Surface
 from qlext.montecarlo.grid import Grid
@@ -24,12 +26,25 @@ from qlext.montecarlo.threads import pool
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 
-_BINS_TABLE_CELLS = 512
+_BINS_TABLE_CELLS = 512  # So many that the edges of the paper's bins stay sharp.
 _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
-_LARGEST_TREND = 0.1
-_LARGEST_DRIFT, _LEAST_REACHED = 0.002, 0.75
+_LARGEST_TREND = (
+    0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail that was just reached.
+)
+_SMALLEST_SHARE = 1e-3  # Of the mean variance. It keeps the leverage finite where every particle has V = 0.
+#: A calibration has plainly failed if the mean spot is off the forward by so many standard errors and this share, or
+#: if the particles had less than this share of the local variance. A sound one is ten times nearer on both counts.
+_DRIFT_ERRORS, _LARGEST_DRIFT, _LEAST_REACHED = 6, 0.002, 0.75
 _NOT_CALIBRATED = "the particles did not calibrate: {}; take more steps and paths, or lower mixingFactor"
-_SMALLEST_SHARE = 1e-3  # Of the mean variance.
+
+
+class Problem(NamedTuple):
+    """What to calibrate."""
+
+    parameters: HestonParameters
+    local_vol: Surface
+    scan: Scan
+    market: Market
 
 
 @dataclass(frozen=True)
@@ -48,59 +63,58 @@ class Method:
 class Calibration:
     """One run over the steps of ``grid``. Memory holds one state of each particle, and a row of sums for each step."""
 
-    def __init__(
-        self,
-        p: HestonParameters,
-        local_vol: Surface,
-        scan: Scan,
-        grid: Grid,
-        market: Market,
-        method: Method,
-        report: Report,
-    ) -> None:
-        self._p, self._local_vol, self._method = p, local_vol, method
-        times = row_times(grid, method.as_in_paper)
-        self._variances = variances = scan.variances(grid.times)
-        self._offsets = node_offsets(_BINS_TABLE_CELLS if method.as_in_paper else method.bins)
-        values, self._estimates = np.empty((2, len(times), len(self._offsets)))
-        self._totals = np.zeros((len(times), 3, len(self._offsets)))
-        nodes = market.log_forward(times), widths(grid, variances, times)
-        self.leverage = Leverage(grid, *nodes, values, step_means(p, grid), scan.breaks, method.as_in_paper)
-        self._spots, self._quadrature = self.leverage.spots(), scan.quadrature(grid.times)
+    def __init__(self, problem: Problem, grid: Grid, method: Method, report: Report) -> None:
+        p, self._local_vol, scan, market = problem
+        self._p, self._method = p, method
+        times, cells = row_times(grid, method.as_in_paper), _BINS_TABLE_CELLS if method.as_in_paper else method.bins
+        #: The local variance of each step at the forward.
+        self.variances, self._offsets = scan.variances(grid.times), node_offsets(cells)
+        values, self._estimates = np.empty((2, len(times), cells + 1))
+        #: At each step's start, the sums of 1, V and V squared at each node.
+        self._totals = np.zeros((len(times), 3, cells + 1))
+        nodes = market.log_forward(times), widths(grid, self.variances, times)
+        self._leverage = Leverage(grid, *nodes, values, step_means(p, grid), scan.breaks, method.as_in_paper)
+        self._spots, self._quadrature = self._leverage.spots(), scan.quadrature(grid.times)
         if method.as_in_paper and not len(scan.breaks):  # The paper reads the local volatility as a step starts.
             self._quadrature[1:] = [(np.array([time]), np.ones(1)) for time in times[1:]]
-        generator, seed = (
-            SLVPathGenerator(p, method.scheme, self.leverage, market),
-            derive_key(method.seed, Stream.CALIBRATION),
-        )
-        particles = Particles(generator, p.v0, method.paths, seed, values, widths(grid, variances, grid.times))
+        self._recorder = NoiseRecorder(grid, self.variances, cells, reweights=not method.as_in_paper)
+
+        generator = SLVPathGenerator(p, method.scheme, self._leverage, market)
+        seed = derive_key(method.seed, Stream.CALIBRATION)
+        particles = Particles(generator, p.v0, method.paths, seed, widths(grid, self.variances, grid.times))
         self._run(particles, report)
         growth = np.exp(np.minimum(particles.row(LOG_SPOT), 50.0))
-        self._drift, self._drift_noise = growth.mean() - 1, growth.std() / np.sqrt(len(growth))
+        self._drift, self._drift_error = growth.mean() - 1, growth.std() / np.sqrt(len(growth))
+
+    def dynamics(self) -> SLVDynamics:
+        """The calibrated model."""
+        return SLVDynamics(self._p, self._method.scheme, self._leverage, self._recorder.noise())
+
+    def local_volatility(self) -> Leverage:
+        """The local volatility that each step was given, as the leverage of a variance of one."""
+        values = self._leverage.values * np.sqrt(self._estimates)
+        return replace(self._leverage, values=values, mean_variances=np.ones(len(values)))
 
     def complaint(self) -> str | None:
         """Why the particles plainly did not follow the local volatility, if they did not."""
-        if not abs(self._drift) <= 6 * self._drift_noise + _LARGEST_DRIFT:
+        if not abs(self._drift) <= _DRIFT_ERRORS * self._drift_error + _LARGEST_DRIFT:
             return _NOT_CALIBRATED.format(f"their mean spot is off the forward by {self._drift:.2%}")
-        weights = self.leverage.values**2 * self.leverage.grid.steps[:, None]
-        reached, wanted = np.sum(weights * self._totals[:, 1]), np.sum(weights * self._estimates * self._totals[:, 0])
+        counts, variances, _ = self._totals.swapaxes(0, 1)
+        weights = self._leverage.values**2 * self._leverage.grid.steps[:, None]
+        reached, wanted = np.sum(weights * variances), np.sum(weights * self._estimates * counts)
         if not reached >= _LEAST_REACHED * wanted:
             return _NOT_CALIBRATED.format(f"they had only {reached / wanted:.0%} of the local variance")
         return None
 
-    def local_volatility(self) -> Leverage:
-        """The local volatility that each step was given, as the leverage of a variance of one."""
-        values = self.leverage.values * np.sqrt(self._estimates)
-        return replace(self.leverage, values=values, mean_variances=np.ones(len(values)))
-
     def stiffness(self) -> Array:
         """At each step, the variance of ``log E[V | S] / 2`` along a path, for each unit of the spot's variance."""
-        inner = slice(1, -1)
+        inner, leverage = slice(1, -1), self._leverage
+        _, variances, squared_variances = self._totals[:, :, inner].swapaxes(0, 1)
         slopes = 0.5 * np.gradient(np.log(self._estimates[:, inner]), self._offsets[inner], axis=1)
-        squares = self.leverage.values[:, inner] ** 2
-        weights = np.maximum((squares * self._totals[:, 1, inner]).sum(axis=1), 1e-300)
-        rates = ((slopes * squares) ** 2 * self._totals[:, 2, inner]).sum(axis=1) / weights / self.leverage.widths**2
-        return rates * self.leverage.grid.steps / self._variances
+        squares = leverage.values[:, inner] ** 2
+        weights = np.maximum((squares * variances).sum(axis=1), 1e-300)  # Each path counts by its own variance.
+        rates = ((slopes * squares) ** 2 * squared_variances).sum(axis=1) / weights / leverage.widths**2
+        return rates * leverage.grid.steps / self.variances
 
     def _run(self, particles: Particles, report: Report) -> None:
         estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
@@ -108,7 +122,7 @@ class Calibration:
         volatilities = self._local_vols(0)
         with pool(self._method.threads) as executor:
             for k, estimate in enumerate(estimates):
-                self._estimates[k], self.leverage.values[k] = estimate, volatilities / np.sqrt(estimate)
+                self._estimates[k], self._leverage.values[k] = estimate, volatilities / np.sqrt(estimate)
                 report(k + 1, steps)
                 if k + 1 < steps:
                     blocks = iter(range(particles.blocks))
@@ -117,7 +131,8 @@ class Calibration:
                     volatilities = self._local_vols(k + 1)
                     for task in tasks:
                         task.result()
-                    self._totals[k + 1] = particles.totals()
+                    self._totals[k + 1] = node_totals(particles.sums().sum(axis=0))
+                    self._recorder.add(k + 1, particles.sums())
 
     def _local_vols(self, k: int) -> Array:
         """The local volatility where the particles are or soon will be, and flat beyond."""
@@ -130,21 +145,20 @@ class Calibration:
 
     def _binned_estimates(self, particles: Particles) -> Iterator[Array]:
         """E[V | S] for each step in turn, from the particles at its start."""
-        means = mean_variance(self._p, self.leverage.grid.times[1:])
+        means = mean_variance(self._p, self._leverage.grid.times[1:])
         yield np.full(len(self._offsets), self._p.v0 or 0.5 * means[0])
-        for width, mean in zip(self.leverage.widths[1:], means[1:], strict=True):
-            binned = binned_means(
-                particles.row(LOG_SPOT), particles.row(VARIANCE), self._method.bins, width * self._offsets
-            )
+        for width, mean in zip(self._leverage.widths[1:], means[1:], strict=True):
+            log_spots, variances = particles.row(LOG_SPOT), particles.row(VARIANCE)
+            binned = binned_means(log_spots, variances, self._method.bins, width * self._offsets)
             yield np.maximum(binned, _SMALLEST_SHARE * mean)
 
     def _smooth_estimates(self) -> Iterator[Array]:
         """Likewise, but smooth, and carried on by its trend to the middle of the step."""
-        grid, estimator = self.leverage.grid, SmoothEstimator(self._method.bins)
-        h, starts = grid.steps, mean_variance(self._p, grid.times)
-        means, shape = self.leverage.mean_variances, np.zeros(len(self._offsets))
+        grid, estimator = self._leverage.grid, SmoothEstimator(self._method.bins)
+        h, starts, means = grid.steps, mean_variance(self._p, grid.times), self._leverage.mean_variances
         # Half a step over the last one, in time or in variance: an event's trend ends with the event.
-        reaches = np.minimum(0.5 * np.minimum(h[1:] / h[:-1], self._variances[1:] / self._variances[:-1]), 1.0)
+        reaches = np.minimum(0.5 * np.minimum(h[1:] / h[:-1], self.variances[1:] / self.variances[:-1]), 1.0)
+        shape = np.zeros(len(self._offsets))
         yield means[0] * np.exp(shape)
         for k in range(1, len(h)):
             counts, sums = reweighted(self._totals[k], starts[k])

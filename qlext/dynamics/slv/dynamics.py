@@ -1,8 +1,13 @@
-"""Paths of the Heston stochastic-local volatility model.
+"""The Heston stochastic-local volatility model. With F the forward,
 
-The variance does not depend on the spot, so any Heston scheme can advance it. That gives, for each step, the increment
-M of the martingale that drives the spot and its quadratic variation I. The leverage L then acts on those alone:
-``dx = L dM - L**2 dI / 2``.
+    d(S / F) / (S / F) = L(t, S) sqrt(V) dW,
+    dV = kappa (theta - V) dt + eta sigma sqrt(V) dB,        dW dB = rho dt,
+
+where eta is the mixing factor and L the leverage function. Vanillas have the prices of the local volatility sigma_LV if
+
+    L(t, S)**2 = sigma_LV(t, S)**2 / E[V(t) | S(t) = S].
+
+Any Heston scheme steps the variance, and `spot_step` then steps the spot.
 """
 
 import math
@@ -12,28 +17,19 @@ from typing import Any
 
 import numpy as np
 
-from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
-from qlext.dynamics.heston.schemes.base import (
-    INTEGRATED,
-    STATE_ROWS,
-    VARIANCE,
-    Scheme,
-    StepRange,
-    Tile,
-    record_tile,
-)
-from qlext.dynamics.slv.leverage import Leverage, locate
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.schemes.base import INTEGRATED, STATE_ROWS, VARIANCE, Scheme, StepRange, Tile, record_tile
+from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
+from qlext.dynamics.slv.spot_step import move_spots, step_coefficients
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
-from qlext.sampling.draws import Draws, at, normals
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise
-from qlext.sampling.maths import larger, smaller
-from qlext.sampling.tables import per_step
+from qlext.sampling.draws import Draws, at
+from qlext.sampling.jit import TILE, Array, kernel, lanes
 
-_LARGEST_CURVATURE = 0.05
+_SPOT_STEP_COST = 2.0  # Measured against a quadratic-exponential step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +39,8 @@ class SLVDynamics(Dynamics):
     parameters: HestonParameters
     scheme: Scheme
     leverage: Leverage
+    #: How another seed would have changed the leverage, if it was calibrated here.
+    noise: LeverageNoise | None = None
 
     @property
     def volatility(self) -> float:
@@ -63,7 +61,7 @@ class SLVPathGenerator(PathGenerator):
 
     def __init__(self, p: HestonParameters, scheme: Scheme, leverage: Leverage, market: Market) -> None:
         super().__init__(leverage.grid)
-        self._v0, self._leverage = p.v0, leverage
+        self._v0, self.leverage = p.v0, leverage
         h = self.grid.steps
         self.drivers, self.cost = (Driver(h), Driver(h)), 1.0
         if len(h):
@@ -71,39 +69,25 @@ class SLVPathGenerator(PathGenerator):
             if not self.stepper.conditional:
                 raise Error("under stochastic-local volatility the scheme steps the variance alone; use logSpot=True")
             self.drivers = Driver(h, self.stepper.slots, self.stepper.leading), Driver(h)
-            self.cost = self.stepper.cost + 2
-            decayed = decayed_time(p, h)
-            self.coefficients = per_step(
-                offset=market.log_forward(leverage.times) - leverage.log_forwards,
-                scale=1 / leverage.widths,
-                by_variance=decayed,
-                inflow=np.maximum(p.theta * (h - decayed), 1e-30),
-                skew=p.rho * p.sigma * h,
-                frozen=leverage.frozen,
-            )
+            self.cost = self.stepper.cost + _SPOT_STEP_COST
+            self.coefficients = step_coefficients(p, leverage, market)
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
-        state, steps = np.zeros((STATE_ROWS, size)), np.empty((STATE_ROWS, SEGMENT_NODES + 1, size))
+        heston, heston_steps = np.zeros((STATE_ROWS, size)), np.empty((STATE_ROWS, SEGMENT_NODES + 1, size))
         spot, node = np.zeros((2, size)), 0  # The log of the spot, and its quadratic variation.
-        state[VARIANCE] = self._v0
+        heston[VARIANCE] = self._v0
         if start is not None:
-            node, spot[0], state[VARIANCE] = start.node, start.log_spots[0], start.variances[0]
-        seen, zeros = np.zeros(steps.shape), np.zeros(steps.shape[1:])
-        seen[:, 0] = *state[:2], *spot
+            node, spot[0], heston[VARIANCE] = start.node, start.log_spots[0], start.variances[0]
+        seen, zeros = np.zeros(heston_steps.shape), np.zeros(heston_steps.shape[1:])
+        seen[:, 0] = *heston[:2], *spot
         variance_draws, spot_draws = shocks.drivers
         every_node, observed = np.ones(len(self.grid.times), bool), self.grid.observed
         for first, stop in self.step_ranges(size, np.arange(len(every_node)), node):
-            steps[:, 0] = state
-            self.stepper.advance(
-                self.stepper.coefficients, variance_draws, StepRange(first, stop, every_node, state, steps)
-            )
-            _lever(
-                self.coefficients,
-                self._leverage.values,
-                spot_draws,
-                StepRange(first, stop, observed, spot, seen),
-                steps,
-            )
+            heston_steps[:, 0] = heston
+            span = StepRange(first, stop, every_node, heston, heston_steps)
+            self.stepper.advance(self.stepper.coefficients, variance_draws, span)
+            span = StepRange(first, stop, observed, spot, seen)
+            _follow(self.coefficients, self.leverage.values, spot_draws, span, heston_steps)
             if count := int(np.count_nonzero(observed[first + 1 : stop + 1])):
                 variance, integrated, log_spot, quadratic = seen[:, : count + 1]
                 law = log_spot, zeros[: count + 1]
@@ -112,80 +96,21 @@ class SLVPathGenerator(PathGenerator):
                 seen[:, 0] = seen[:, count]
 
 
-@lanewise
-def _look_up(table: Array, d: Array) -> None:
-    """Replace each offset with the leverage there."""
-    cell, low, high = index_lanes(), lanes(), lanes()
-    locate(d, len(table) - 1, cell)
-    for i in range(TILE):
-        low[i], high[i] = table[cell[i]], table[cell[i] + np.uint64(1)]
-    for i in range(TILE):
-        d[i] = low[i] + d[i] * (high[i] - low[i])
-
-
 @kernel
-def lever(c: Any, table: Array, draws: Draws, step: Tile, log_spot: Array) -> None:
-    """Move a tile of spots. ``step`` has the variance at the start, and what the step added to the other three rows.
-
-    Its integrated variance is left as the spot's own. The second-order step reads the leverage at two points that
-    stand for the step's whole path. Their mean gives the variance, and their slope Milstein's term. The drift then
-    makes the spot a martingale to third order in the step.
-    """
-    m, dq, level, above, below, spread = lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
-    offset, scale, by_variance, inflow, skew = c.offset, c.scale, c.by_variance, c.inflow, c.skew
-    normals(draws, 0, m)
-    for i in range(TILE):
-        dq[i] = step.integrated[i]
-        m[i] = step.log_mean[i] + 0.5 * dq[i] + math.sqrt(step.log_variance[i]) * m[i]
-        level[i] = (log_spot[i] + offset) * scale
-    _look_up(table, level)
-    if c.frozen > 0:
-        for i in range(TILE):
-            dq[i] *= level[i] * level[i]
-            m[i] = level[i] * m[i] - 0.5 * dq[i]
-    else:
-        for i in range(TILE):
-            spread[i] = math.sqrt(0.5 * (by_variance * larger(step.variance[i], 0.0) + inflow))
-            reach = level[i] * spread[i]
-            centre = log_spot[i] + offset - 0.5 * reach * reach
-            above[i], below[i] = (centre + reach) * scale, (centre - reach) * scale
-        _look_up(table, above)
-        _look_up(table, below)
-        for i in range(TILE):
-            # On a rough surface Milstein's term must stay a correction, or the spot would have no mean.
-            b, inverse = 0.5 * (above[i] + below[i]), 1.0 / spread[i]
-            most = smaller(0.5 * _LARGEST_CURVATURE * inverse, 0.5 * b)
-            bend = smaller(larger(0.25 * (above[i] - below[i]), -most), most) * inverse
-            milstein = smaller(bend * (m[i] * m[i] - dq[i]), b * (abs(m[i]) + spread[i]))
-            second = bend * dq[i] * (b * skew + bend * dq[i])
-            move = b * m[i] + milstein - b * b * dq[i] * (0.5 + bend * dq[i]) - second
-            dq[i], m[i] = larger((b + bend * m[i]) ** 2 * dq[i] + second, 0.0), move
-    for i in range(TILE):
-        log_spot[i] += m[i]
-        step.integrated[i] = dq[i]
-
-
-@kernel
-def _lever(coefficients: Any, tables: Array, draws: Draws, span: StepRange, steps: Array) -> None:
-    """Move the spots along the variance's ``steps``. Record V, its integral, the log spot and its variation."""
+def _follow(coefficients: Any, table: Array, draws: Draws, span: StepRange, heston: Array) -> None:
+    """Move the spots along the steps of ``heston``. Record V, its integral, the log spot and its variation."""
     changes = (lanes(), lanes(), lanes(), lanes())
-    for column in range(0, steps.shape[2], TILE):
-        log_spot, quadratic, row = span.state[0, column:], span.state[1, column:], 0
+    for column in range(0, heston.shape[2], TILE):
+        log_spot, variation, row = span.state[0, column:], span.state[1, column:], 0
         for k in range(span.start, span.stop):
+            before, after = k - span.start, k - span.start + 1
             for field in range(INTEGRATED, STATE_ROWS):
-                old, new, out = (
-                    steps[field, k - span.start, column:],
-                    steps[field, k - span.start + 1, column:],
-                    changes[field],
-                )
+                old, new, change = heston[field, before, column:], heston[field, after, column:], changes[field]
                 for i in range(TILE):
-                    out[i] = new[i] - old[i]
-            step = Tile(steps[VARIANCE, k - span.start, column:], changes[1], changes[2], changes[3])
-            lever(coefficients[k], tables[k], at(draws, k, column), step, log_spot)
-            for i in range(TILE):
-                quadratic[i] += step.integrated[i]
+                    change[i] = new[i] - old[i]
+            step = Tile(heston[VARIANCE, before, column:], changes[1], changes[2], changes[3])
+            move_spots(coefficients[k], table[k], at(draws, k, column), step, log_spot, variation)
             if span.observed[k + 1]:
                 row += 1
-                after = k - span.start + 1
-                seen = Tile(steps[VARIANCE, after, column:], steps[INTEGRATED, after, column:], log_spot, quadratic)
+                seen = Tile(heston[VARIANCE, after, column:], heston[INTEGRATED, after, column:], log_spot, variation)
                 record_tile(seen, span.record, row, column)

@@ -4,9 +4,15 @@ import numpy as np
 
 from qlext.sampling.jit import Array
 
-_STIFFNESS = 2000.0  # With 128 cells: a second difference of the log is worth this many particles.
-_FEWEST_IN_A_TAIL = 16.0
-_LARGEST_SHAPE = 7.0
+#: With so many cells, a second difference of the log is worth this many particles. It scales with their cube, so that
+#: the penalty is the same on a smooth function.
+_PENALTY_CELLS, _PENALTY = 128, 2000.0
+_FEWEST_IN_A_TAIL = 16.0  # Fewer particles say too little of a slope for it to be carried on.
+_LARGEST_SHAPE = 7.0  # E[V | S] is kept within a factor of about 1,000 of E[V].
+_NEWTON_STEPS = 2  # The last step's fit is so near that this converges.
+_LEAST_WEIGHT = 1e-6  # Of a node with no particle, so that the system is never singular.
+#: The weights correct a gap in the mean of V of up to so many standard errors, given so many particles.
+_LARGEST_GAP, _FEWEST_TO_REWEIGHT = 4.0, 1000
 
 
 class SmoothEstimator:
@@ -17,9 +23,9 @@ class SmoothEstimator:
     """
 
     def __init__(self, cells: int) -> None:
-        stiffness = _STIFFNESS * (cells / 128) ** 3
+        penalty = _PENALTY * (cells / _PENALTY_CELLS) ** 3
         ones = np.ones(cells - 1)
-        self._bands = stiffness * np.array(
+        self._bands = penalty * np.array(
             [np.pad(ones, (2, 0)), np.pad(np.convolve(ones, [-2, -2]), (1, 0)), np.convolve(ones, [1, 4, 1])]
         )
         self._fit = np.zeros(cells + 1)
@@ -28,30 +34,47 @@ class SmoothEstimator:
         """The fit, flat beyond the last few particles on each side."""
         from scipy.linalg.lapack import dpbsv
 
-        below, total, fit = counts.cumsum(), sums.sum(), self._fit
+        total, fit = sums.sum(), self._fit
         if not total > 1e-200:
             return fit
-        relative, tail = sums * (below[-1] / total), min(_FEWEST_IN_A_TAIL, 0.25 * below[-1])
-        low, high = below.searchsorted((tail, below[-1] - tail))
-        for _ in range(2):
+        relative = sums * (counts.sum() / total)
+        for _ in range(_NEWTON_STEPS):
             bands, observed = self._bands.copy(), relative * np.exp(-fit)
-            weights = np.maximum(counts, observed) + 1e-6  # Newton's where they exceed Fisher's: it never overshoots.
+            # Newton's weights where they exceed Fisher's, so that it never overshoots.
+            weights = np.maximum(counts, observed) + _LEAST_WEIGHT
             bands[2] += weights
             fit = dpbsv(bands, weights * fit + observed - counts)[1].clip(-_LARGEST_SHAPE, _LARGEST_SHAPE)
-        fit[:low], fit[high:] = fit[low], fit[high]
-        self._fit = fit
-        return fit
+        self._fit = _flat_in_tails(fit, counts)
+        return self._fit
+
+    def responses(self, counts: Array, residuals: Array) -> Array:
+        """How the fit moves for each row of small changes to the sums of ``V / E[V | S] - 1``."""
+        from scipy.linalg.lapack import dpbsv
+
+        bands = self._bands.copy()
+        bands[2] += counts + _LEAST_WEIGHT
+        return _flat_in_tails(dpbsv(bands, residuals.T)[1], counts).T
 
 
-def reweighted(totals: Array, mean: float) -> tuple[Array, Array]:
+def _flat_in_tails(values: Array, counts: Array) -> Array:
+    below = counts.cumsum()
+    tail = min(_FEWEST_IN_A_TAIL, 0.25 * below[-1])
+    low, high = below.searchsorted((tail, below[-1] - tail))
+    values[:low], values[high:] = values[low], values[high]
+    return values
+
+
+def reweighted(totals: Array, mean: float, copies: int = 1) -> tuple[Array, Array]:
     """The counts and the sums of V, with particles weighted linearly in V so that they have its known ``mean``.
 
-    A gap of over four standard errors is the scheme's own bias, and is left.
+    A gap of many standard errors is the scheme's own bias, and is left. If the totals are those of one of
+    several equal groups, ``copies`` says how many.
     """
     count, total, square = totals.sum(axis=1)
     average = total / count
     gap, spread = mean - average, square / count - average**2
-    slope = gap / spread if count * gap**2 < 16 * spread and spread > 1e-6 * average**2 and count > 1000 else 0.0
+    is_noise = count * gap**2 < _LARGEST_GAP**2 * spread and spread > 1e-6 * average**2
+    slope = gap / spread if is_noise and count * copies > _FEWEST_TO_REWEIGHT else 0.0
     counts, sums = np.maximum(totals[:2] + slope * (totals[1:] - average * totals[:2]), 0.0)
     return counts, sums
 

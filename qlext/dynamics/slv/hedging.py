@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from qlext.sampling.tables import per_step
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.hedge_ratios import DELTA, VEGA, HedgeRatios, hedge_ratios
 from qlext.montecarlo.dynamics import Dynamics
@@ -25,6 +24,7 @@ from qlext.payoffs.barrier import Barrier
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, to_bits
 from qlext.sampling.maths import exp, larger, smaller
+from qlext.sampling.tables import per_step
 
 _NO_BARRIERS = (-math.inf, math.inf)
 _SHORTEST_EXPIRY = 1e-6  # Before this there is no variance to take away.
@@ -105,10 +105,10 @@ class _Pricer(PathPricer):
                 low=part.barriers[0],
                 high=part.barriers[1],
                 variance_cells=part.values.shape[1],
- spot_cells=part.values.shape[2],
- origin=part.ends[0],
+                spot_cells=part.values.shape[2],
+                origin=part.ends[0],
                 spot_scale=part.values.shape[2] / (part.ends[1] - part.ends[0]),
- volatility_scale=part.values.shape[1] / part.highest_volatility,
+                volatility_scale=part.values.shape[1] / part.highest_volatility,
             )[: context.nodes(part.times[-1:])[0]]
             for part in parts
         ]

@@ -5,6 +5,7 @@ they are dense where the paths are, cover the whole line, and are found without 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,12 @@ def node_offsets(cells: int) -> Array:
 
 
 @lanewise
-def locate(d: Array, cells: int, cell: Lanes) -> None:
-    """Find the cell of each of a tile of offsets, even NaN, and leave in ``d`` how far into the cell it is."""
+def locate(d: Array, cells: int, cell: Lanes, share: Array) -> None:
+    """Find the cell of each of a tile of offsets, even NaN, and how far into the cell it is."""
     for i in range(TILE):
         x = 0.5 * cells * (1.0 + d[i] / (1.0 + abs(d[i])))
         x = select(x > 0.0, select(x < cells - 1e-9, x, cells - 1e-9), 0.0)
-        cell[i], d[i] = to_bits(np.floor(x) + 2.0**52) & np.uint64(2**32 - 1), x - np.floor(x)
+        cell[i], share[i] = to_bits(np.floor(x) + 2.0**52) & np.uint64(2**32 - 1), x - np.floor(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,15 @@ class Leverage:
     def spots(self) -> Array:
         """The spot at each node of each row."""
         return np.exp(self.log_forwards[:, None] + np.clip(np.outer(self.widths, self.offsets), -300.0, 300.0))
+
+
+class LeverageNoise(NamedTuple):
+    """Draws of the error in the log of a calibrated leverage."""
+
+    #: The start of each period.
+    starts: Array
+    #: By draw, period and node.
+    draws: Array
 
 
 def row_times(grid: Grid, frozen: bool) -> Array:

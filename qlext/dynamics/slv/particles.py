@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qlext.dynamics.heston.schemes.base import STATE_ROWS, VARIANCE, StepRange, Tile
-from qlext.dynamics.slv.dynamics import SLVPathGenerator, lever
+from qlext.dynamics.slv.dynamics import SLVPathGenerator
 from qlext.dynamics.slv.leverage import locate
+from qlext.dynamics.slv.spot_step import move_spots
 from qlext.montecarlo.samplers import Source
 from qlext.montecarlo.threads import checkpoint
 from qlext.sampling.draws import Draws, at
@@ -18,27 +19,28 @@ from qlext.sampling.maths import larger
 
 #: The rows of a state after a Heston scheme's, whose totals here restart at each step.
 LOG_SPOT, _LAST_VARIANCE = STATE_ROWS, STATE_ROWS + 1
-_LARGEST_BLOCK = 2**14
+_LARGEST_BLOCK = 2**14  # Its state then fits in a core's cache.
+#: The particles are summed in about so many groups, whose differences measure the noise to within a fifth.
+GROUPS = 16
 _SUMS = 6  # In a cell: of 1, V and V squared, and of each times the share of the way through the cell.
 
 
 class Particles:
     """They are held in blocks that depend on their number alone, so that the number of threads changes no bit.
 
-    ``values`` is the leverage table, which is filled as they go. ``widths`` are those at the nodes of the grid.
+    The generator's leverage table is filled as they go. ``widths`` are those at the nodes of the grid.
     """
 
-    def __init__(
-        self, generator: SLVPathGenerator, v0: float, paths: int, seed: int, values: Array, widths: Array
-    ) -> None:
-        self._generator, self._paths, self._values, self._widths = generator, paths, values, widths
+    def __init__(self, generator: SLVPathGenerator, v0: float, paths: int, seed: int, widths: Array) -> None:
+        self._generator, self._paths, self._widths = generator, paths, widths
         source, blocks = Source(seed, generator), 2 * math.ceil(paths / (2 * _LARGEST_BLOCK))
         edges = TILE * np.unique(np.linspace(0, math.ceil(paths / TILE), blocks + 1).astype(int))
         self._states = [np.zeros((STATE_ROWS + 2, size)) for size in np.diff(edges)]
         self._shocks = [source.shocks(first, last - first) for first, last in itertools.pairwise(edges.tolist())]
         for state in self._states:
             state[VARIANCE] = state[_LAST_VARIANCE] = v0
-        self._sums = np.zeros((self.blocks, values.shape[1] - 1, _SUMS))
+        parts = min(math.ceil(GROUPS / self.blocks), np.diff(edges).min() // TILE)
+        self._sums = np.zeros((self.blocks, parts, generator.leverage.values.shape[1] - 1, _SUMS))
         self._unobserved = np.zeros(len(generator.grid.times), bool)
 
     @property
@@ -48,55 +50,56 @@ class Particles:
 
     def step(self, k: int, blocks: Iterator[int]) -> None:
         """Move some of the blocks over step ``k``. Threads can share the iterator."""
-        generator, no_record = self._generator, np.empty((0, 0, 0))
+        generator, no_record, scale = self._generator, np.empty((0, 0, 0)), 1 / self._widths[k + 1]
         for block in blocks:
             checkpoint()
-            state, shocks = self._states[block], self._shocks[block]
+            state, (variance_draws, spot_draws) = self._states[block], self._shocks[block].drivers
             span = StepRange(k, k + 1, self._unobserved, state[:STATE_ROWS], no_record)
-            generator.stepper.advance(generator.stepper.coefficients, shocks.drivers[0], span)
-            _move(
-                generator.coefficients,
-                self._values,
-                shocks.drivers[1],
-                k,
-                state,
-                1 / self._widths[k + 1],
-                self._sums[block],
-            )
+            generator.stepper.advance(generator.stepper.coefficients, variance_draws, span)
+            _move(generator.coefficients, generator.leverage.values, spot_draws, k, state, scale, self._sums[block])
 
     def row(self, row: int) -> Array:
         """One row of the state, for all the particles."""
         return np.concatenate([state[row] for state in self._states])[: self._paths]
 
-    def totals(self) -> Array:
-        """The sums of 1, V and V squared at each node. The two ends of its cell share each particle."""
-        by_cell = self._sums.sum(axis=0).T
-        totals = np.zeros((3, by_cell.shape[1] + 1))
-        totals[:, :-1] = by_cell[:3] - by_cell[3:]
-        totals[:, 1:] += by_cell[3:]
-        return totals
+    def sums(self) -> Array:
+        """Those of each cell after the last step, for each of some disjoint parts of the cloud."""
+        return self._sums.reshape(-1, *self._sums.shape[2:])
+
+
+def node_totals(sums: Array) -> Array:
+    """From the sums of cells, those of 1, V and V squared at each node. The ends of its cell share each particle."""
+    whole, upper = sums.T[:3], sums.T[3:]
+    totals = np.zeros((3, len(sums) + 1))
+    totals[:, :-1] = whole - upper
+    totals[:, 1:] += upper
+    return totals
 
 
 @kernel
-def _move(coefficients: Any, tables: Array, draws: Draws, k: int, state: Array, scale: float, sums: Array) -> None:
-    cell, share = index_lanes(), lanes()
-    for node in range(len(sums)):
-        for j in range(_SUMS):
-            sums[node, j] = 0.0
-    for column in range(0, state.shape[1], TILE):
-        step = Tile(state[_LAST_VARIANCE, column:], state[1, column:], state[2, column:], state[3, column:])
-        variance, log_spot = state[VARIANCE, column:], state[LOG_SPOT, column:]
-        lever(coefficients[k], tables[k], at(draws, k, column), step, log_spot)
-        for i in range(TILE):
-            step.integrated[i] = step.log_mean[i] = step.log_variance[i] = 0.0
-        for i in range(TILE):
-            step.variance[i], share[i] = larger(variance[i], 0.0), log_spot[i] * scale
-        locate(share, len(sums), cell)
-        for i in range(TILE):
-            node, v, s = cell[i], step.variance[i], share[i]
-            sums[node, 0] += 1.0
-            sums[node, 1] += v
-            sums[node, 2] += v * v
-            sums[node, 3] += s
-            sums[node, 4] += s * v
-            sums[node, 5] += s * v * v
+def _move(coefficients: Any, table: Array, draws: Draws, k: int, state: Array, scale: float, parts: Array) -> None:
+    cell, offsets, share, variation = index_lanes(), lanes(), lanes(), lanes()
+    for part in range(len(parts)):
+        sums = parts[part]
+        for node in range(len(sums)):
+            for j in range(_SUMS):
+                sums[node, j] = 0.0
+        for column in range(part * TILE, state.shape[1], len(parts) * TILE):
+            step = Tile(state[_LAST_VARIANCE, column:], state[1, column:], state[2, column:], state[3, column:])
+            variance, log_spot = state[VARIANCE, column:], state[LOG_SPOT, column:]
+            for i in range(TILE):
+                variation[i] = 0.0
+            move_spots(coefficients[k], table[k], at(draws, k, column), step, log_spot, variation)
+            for i in range(TILE):
+                step.integrated[i] = step.log_mean[i] = step.log_variance[i] = 0.0
+            for i in range(TILE):
+                step.variance[i], offsets[i] = larger(variance[i], 0.0), log_spot[i] * scale
+            locate(offsets, len(sums), cell, share)
+            for i in range(TILE):
+                node, v, s = cell[i], step.variance[i], share[i]
+                sums[node, 0] += 1.0
+                sums[node, 1] += v
+                sums[node, 2] += v * v
+                sums[node, 3] += s
+                sums[node, 4] += s * v
+                sums[node, 5] += s * v * v

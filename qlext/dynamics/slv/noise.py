@@ -1,0 +1,86 @@
+"""How much a price would move if the leverage were calibrated with another seed.
+
+Each of G disjoint groups of the particles would give its own estimate of E[V | S]. Its gap to the estimate of them all,
+over the square root of G - 1, is a draw of the error of the latter. A price is taken again on common paths with each
+draw in the leverage, and the spread of those prices is its calibration error.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.estimators import SmoothEstimator, reweighted
+from qlext.dynamics.slv.leverage import LeverageNoise
+from qlext.dynamics.slv.particles import GROUPS, node_totals
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.samplers import Sampler
+from qlext.montecarlo.simulation import Job, Simulation
+from qlext.sampling.jit import Array
+
+#: The noise is averaged over periods that each add this share to the spot's variance, since prices see no finer.
+_PERIOD_GROWTH = 0.2
+_SAMPLES = 2**10  # The differences on so many common paths are far better known than their spread over the groups.
+#: The draws are scaled to this root mean square, so that enough paths cross a strike or a barrier. Prices are still
+#: linear in them.
+_PERTURBATION = 0.02
+
+
+class NoiseRecorder:
+    """Gathers the sums of the groups over each period of a calibration."""
+
+    def __init__(self, grid: Grid, variances: Array, cells: int, reweights: bool) -> None:
+        self._grid, self._variances, self._totals = grid, variances, variances.cumsum()
+        self._estimator, self._reweights = SmoothEstimator(cells), reweights
+        self._starts, self._draws = [0.0], [np.zeros(cells + 1)]
+        self._sums: Array | float = 0.0
+        self._first = 1
+
+    def add(self, k: int, sums: Array) -> None:
+        """Take the sums of each part of the cloud that the leverage of step ``k`` is estimated from."""
+        self._sums = self._sums + self._variances[k] * sums
+        variance = self._totals[k] - self._totals[self._first - 1]
+        if len(sums) > 1 and (variance > _PERIOD_GROWTH * self._totals[self._first - 1] or k + 1 == len(self._totals)):
+            self._starts.append(self._grid.times[self._first])
+            self._draws.append(self._errors(np.divide(self._sums, self._variances[self._first : k + 1].sum())))
+            self._sums, self._first = 0.0, k + 1
+
+    def noise(self) -> LeverageNoise | None:
+        """None if there were too few particles to make two groups, or only one step."""
+        if len(self._draws) == 1:
+            return None
+        return LeverageNoise(np.array(self._starts), np.stack(np.broadcast_arrays(*self._draws), axis=1))
+
+    def _errors(self, sums: Array) -> Array:
+        """For each group, a draw of the error in the log of the leverage."""
+        count = min(len(sums), GROUPS)
+        groups = [node_totals(sums[group::count].sum(axis=0)) for group in range(count)]
+        counts, variances, _ = np.sum(groups, axis=0)
+        mean = variances.sum() / counts.sum()
+        pairs = np.array([reweighted(each, mean, count) if self._reweights else each[:2] for each in groups])
+        residuals = pairs[:, 1] * (counts / np.maximum(variances, 1e-300)) - pairs[:, 0]
+        return -0.5 * self._estimator.responses(counts, residuals) * count / math.sqrt(count - 1)
+
+
+def calibration_errors(simulation: Simulation, grid: Grid, workers: Workers) -> Array:
+    """For each value of a simulation, its standard deviation over calibrations. A coarse ``grid`` will do."""
+    dynamics = simulation.dynamics
+    assert isinstance(dynamics, SLVDynamics) and dynamics.noise is not None
+    grid = grid.all_observed() if any(payoff.monitors for payoff in simulation.payoffs) else grid
+    leverage = dynamics.leverage.on(grid)
+    draws = dynamics.noise.draws[:, dynamics.noise.starts.searchsorted(leverage.times, "right") - 1]
+    size = math.sqrt(np.mean(draws[..., abs(leverage.offsets) <= 1] ** 2))
+    gain = _PERTURBATION / max(size, 1e-9)
+    estimator = replace(simulation.estimator, sampler=Sampler(None), antithetic=False)
+
+    def perturbed(draw: Array) -> Simulation:
+        values = leverage.values * np.exp(np.clip(gain * draw, -1.0, 1.0))
+        model = replace(dynamics, leverage=replace(leverage, values=values), noise=None)
+        return replace(simulation, dynamics=model, grid=grid, estimator=estimator)
+
+    count = len(draws)
+    run = Run(Job(list(map(perturbed, draws)), (np.eye(count) - 1 / count).tolist()), workers, _SAMPLES)
+    squares = (run.values**2 - run.errors**2).reshape(count, -1).mean(axis=0)
+    return np.sqrt(np.maximum(squares, 0.0)) / gain

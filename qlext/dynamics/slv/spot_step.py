@@ -1,0 +1,118 @@
+"""One step of the spot under a leverage function, given what the variance did over that step.
+
+The variance does not depend on the spot, so any Heston scheme can advance it. That gives the increment M of the
+martingale ``integral of sqrt(V) dW``, and its quadratic variation I. With x = log(S / F),
+
+    dx = L(x) dM - L(x)**2 dI / 2.
+
+The *frozen* step of van der Stoep, Grzelak and Oosterlee keeps L at its first value: x moves by ``L M - L**2 I / 2``.
+
+The default step is of weak order two. Over a step of length h, put ``x(s) = x + L M(s) - L**2 I(s) / 2`` into L.
+
+1.  Averaged over the step, x(s) has the mean ``x - L**2 I / 4`` and the variance ``L**2 I / 2``. So L is read at one
+    standard deviation on each side of that mean, with I at its expectation. The mean of the two readings, b, is that of
+    L along the path, and their difference gives ``beta = L L' / 2``. No derivative of the table is needed.
+2.  Along the path, ``L(x(s)) = b + 2 beta M(s)``. Ito's formula then gives Milstein's term:
+
+        integral of L dM = b M + beta (M**2 - I).
+
+3.  V moves with M, so that ``E[M(s) V(s)] = rho sigma V s``. Hence the quadratic variation ``Q = integral of L**2 dI``
+    has the mean ``b**2 I + 2 b beta rho sigma h I + 2 beta**2 I**2``. The term ``2 b beta M I`` carries its covariance
+    with M, and half of the second part of that mean:
+
+        Q = b**2 I + 2 b beta M I + b beta rho sigma h I + 2 beta**2 I**2.
+
+Then x moves by the integral of step 2 less Q / 2. For a constant V this is Platen's simplified scheme of weak order two:
+Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations", section 14.2. The spot is a
+martingale up to terms in h**3. The variation that payoffs see has ``(beta M)**2 I`` for one ``beta**2 I**2``, which
+keeps its mean and makes it nearly a square.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
+from qlext.dynamics.heston.schemes.base import Tile
+from qlext.dynamics.slv.leverage import Leverage, locate
+from qlext.montecarlo.market import Market
+from qlext.sampling.draws import Draws, normals
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise
+from qlext.sampling.maths import larger, smaller
+from qlext.sampling.tables import per_step
+
+#: The most for beta times the spread of M. On a rough surface Milstein's term must stay a correction: as beta I nears
+#: one half, the spot has no mean. Steps that resolve the leverage are far under it.
+_LARGEST_BEND = 0.025
+
+
+def step_coefficients(p: HestonParameters, leverage: Leverage, market: Market) -> NDArray[Any]:
+    """What `move_spots` needs for each step of the leverage's grid."""
+    h = leverage.grid.steps
+    decayed = decayed_time(p, h)
+    return per_step(
+        # From x to the offset d of a row.
+        shift=market.log_forward(leverage.times) - leverage.log_forwards,
+        scale=1 / leverage.widths,
+        # The expectation of I is decayed * V + inflow.
+        decayed=decayed,
+        inflow=np.maximum(p.theta * (h - decayed), 1e-30),
+        rho_sigma_h=p.rho * p.sigma * h,
+        frozen=leverage.frozen,
+    )
+
+
+@lanewise
+def _interpolate(row: Array, offsets: Array, values: Array) -> None:
+    """The leverage at a tile of offsets."""
+    cell, share, low, high = index_lanes(), lanes(), lanes(), lanes()
+    locate(offsets, len(row) - 1, cell, share)
+    for i in range(TILE):
+        low[i], high[i] = row[cell[i]], row[cell[i] + np.uint64(1)]
+    for i in range(TILE):
+        values[i] = low[i] + share[i] * (high[i] - low[i])
+
+
+@kernel
+def move_spots(c: Any, row: Array, draws: Draws, heston: Tile, log_spot: Array, variation: Array) -> None:
+    """Move a tile of spots, and add to their quadratic variation.
+
+    ``heston`` has the variance at the step's start, and what the step added to the other three rows.
+    """
+    z, martingale, offsets, first = lanes(), lanes(), lanes(), lanes()
+    shift, scale, decayed, inflow, rho_sigma_h = c.shift, c.scale, c.decayed, c.inflow, c.rho_sigma_h
+    integrated = heston.integrated
+    normals(draws, 0, z)
+    for i in range(TILE):
+        martingale[i] = heston.log_mean[i] + 0.5 * integrated[i] + math.sqrt(heston.log_variance[i]) * z[i]
+        offsets[i] = (log_spot[i] + shift) * scale
+    _interpolate(row, offsets, first)
+    moves, squares = lanes(), lanes()
+    if c.frozen > 0:
+        for i in range(TILE):
+            squares[i] = first[i] * first[i] * integrated[i]
+            moves[i] = first[i] * martingale[i] - 0.5 * squares[i]
+    else:
+        spread, upper_offsets, lower_offsets, upper, lower = lanes(), lanes(), lanes(), lanes(), lanes()
+        for i in range(TILE):
+            spread[i] = math.sqrt(0.5 * (decayed * larger(heston.variance[i], 0.0) + inflow))
+            deviation = first[i] * spread[i]
+            centre = offsets[i] - 0.5 * deviation * deviation * scale
+            upper_offsets[i], lower_offsets[i] = centre + deviation * scale, centre - deviation * scale
+        _interpolate(row, upper_offsets, upper)
+        _interpolate(row, lower_offsets, lower)
+        for i in range(TILE):
+            m, q, b, per_spread = martingale[i], integrated[i], 0.5 * (upper[i] + lower[i]), 1.0 / spread[i]
+            most = smaller(_LARGEST_BEND * per_spread, 0.5 * b)
+            beta = smaller(larger(0.25 * (upper[i] - lower[i]), -most), most) * per_spread
+            # Far in the tail the square must grow no faster than M, or again the spot would have no mean.
+            milstein = smaller(beta * (m * m - q), b * (abs(m) + spread[i]))
+            correction = beta * q * (b * rho_sigma_h + beta * q)
+            moves[i] = b * m + milstein - 0.5 * (q * (b * b + 2.0 * b * beta * m + beta * beta * q) + correction)
+            squares[i] = larger((b + beta * m) ** 2 * q + correction, 0.0)
+    for i in range(TILE):
+        log_spot[i] += moves[i]
+    for i in range(TILE):
+        variation[i] += squares[i]
