@@ -84,12 +84,8 @@ class MCHestonSLVEngine(MonteCarloEngine):
         if smooth:  # A calibration helper asks for many prices, and for nothing else.
             return super()._simulate(payoffs, curves, smooth)
         pricing = super()._simulate([hedged(payoff) for payoff in payoffs], curves)
-        finest = pricing.simulation
-        if (
-            not isinstance(dynamics := finest.dynamics, SLVDynamics)
-            or dynamics.noise is None
-            or not finest.grid.maturity
-        ):
+        finest, dynamics = pricing.simulation, pricing.simulation.dynamics
+        if not isinstance(dynamics, SLVDynamics) or dynamics.noise is None or finest.grid.maturity == 0:
             return pricing
         # A hedge would take from the differences no more noise than it costs.
         options = tuple(each.option if isinstance(each, Hedged) else each for each in finest.payoffs)

@@ -75,6 +75,10 @@ class Dynamics(ABC):
         """At each time, how far the spot's variance moves on average when the log of the spot moves by one."""
         return np.zeros(len(times))
 
+    def variance_slopes_at(self, times: Array, level: float) -> Array:
+        """The same on the paths that are at one level of the spot."""
+        return self.variance_slopes(times)
+
     def affine_law(self, times: Array) -> AffineLaw | None:
         """The transform over the steps between ``times``, which start at zero."""
         return None

@@ -77,7 +77,7 @@ class _Pricer(PathPricer):
             low=low - log_forwards,
             high=math.log(terms.high) - log_forwards,
             discount=discounts,
-            skew=skews(context),
+            skew=skews(context, terms.low if terms.high == math.inf else terms.high if terms.low == 0 else None),
         )
         self._unbounded = terms.payoff.unbounded and (terms.knock_in or terms.high == math.inf)
         if self._unbounded and not context.parity:

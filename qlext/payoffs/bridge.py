@@ -34,10 +34,13 @@ _LEAST_SHARE = 0.25  # Of its variance that the correction leaves a step. It is 
 IMAGES, LONGEST_STEP = 4, 2.0
 
 
-def skews(context: Context) -> Array:
-    """``s h / 4`` for the step that ends at each node."""
+def skews(context: Context, level: float | None = None) -> Array:
+    """``s h / 4`` for the step that ends at each node, on the paths at ``level`` if that is given."""
     steps = np.diff(context.times, prepend=0.0)
-    return 0.25 * steps * context.dynamics.variance_slopes(context.times - 0.5 * steps)
+    model, middles = context.dynamics, context.times - 0.5 * steps
+    return (
+        0.25 * steps * (model.variance_slopes(middles) if level is None else model.variance_slopes_at(middles, level))
+    )
 
 
 @lanewise

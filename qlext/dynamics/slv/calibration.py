@@ -28,9 +28,7 @@ from qlext.sampling.philox import Stream, derive_key
 
 _BINS_TABLE_CELLS = 512  # So many that the edges of the paper's bins stay sharp.
 _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
-_LARGEST_TREND = (
-    0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail that was just reached.
-)
+_LARGEST_TREND = 0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail just reached.
 _SMALLEST_SHARE = 1e-3  # Of the mean variance. It keeps the leverage finite where every particle has V = 0.
 #: A calibration has plainly failed if the mean spot is off the forward by so many standard errors and this share, or
 #: if the particles had less than this share of the local variance. A sound one is ten times nearer on both counts.
@@ -88,7 +86,7 @@ class Calibration:
 
     def dynamics(self) -> SLVDynamics:
         """The calibrated model."""
-        return SLVDynamics(self._p, self._method.scheme, self._leverage, self._recorder.noise())
+        return SLVDynamics(self._p, self._method.scheme, self._leverage, self._estimates, self._recorder.noise())
 
     def local_volatility(self) -> Leverage:
         """The local volatility that each step was given, as the leverage of a variance of one."""

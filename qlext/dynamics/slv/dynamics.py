@@ -30,6 +30,7 @@ from qlext.sampling.draws import Draws, at
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
 _SPOT_STEP_COST = 2.0  # Measured against a quadratic-exponential step.
+_SLOPE_SPAN = 0.03  # In widths. The leverage's slope is taken over about one step's move, which smooths a rough one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,8 @@ class SLVDynamics(Dynamics):
     parameters: HestonParameters
     scheme: Scheme
     leverage: Leverage
-    #: How another seed would have changed the leverage, if it was calibrated here.
+    #: If the leverage was calibrated here: E[V | S] at its nodes, and how another seed would have changed it.
+    conditional_means: Array | None = None
     noise: LeverageNoise | None = None
 
     @property
@@ -51,6 +53,18 @@ class SLVDynamics(Dynamics):
 
     def deviation(self, time: float) -> float:
         return float(self.leverage.deviations(np.array(time)))
+
+    def variance_slopes_at(self, times: Array, level: float) -> Array:
+        """The spot's variance L**2 V moves by ``2 L L' V`` through the leverage, and by ``rho sigma L`` through V."""
+        leverage, p = self.leverage, self.parameters
+        if self.conditional_means is None or leverage.frozen or not level > 0:
+            return super().variance_slopes_at(times, level)
+        rows = leverage.grid.times[1:-1].searchsorted(times)
+        gaps = _SLOPE_SPAN * leverage.widths[rows]
+        log_spots = math.log(level) + np.outer(gaps, [-1.0, 0.0, 1.0])
+        below, here, above = leverage.at(rows, log_spots).T
+        means = replace(leverage, values=self.conditional_means).at(rows, log_spots)[:, 1]
+        return here * ((above - below) / gaps * means + p.rho * p.sigma)
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0])

@@ -1,6 +1,6 @@
 """Rough hedge ratios of a knock-out option under stochastic-local volatility, by finite differences.
 
-With x the log of the spot and mu the growth rate of the forward, the option's value U(t, x, V), discounted to today, has
+With x the log of the spot and mu the growth rate of the forward, the option's discounted value U(t, x, V) solves
 
     dU/dt + (mu - L**2 V / 2) dU/dx + L**2 V / 2 d2U/dx2 + kappa (theta - V) dU/dV + sigma**2 V / 2 d2U/dV2
           + rho sigma L V d2U/dxdV = 0.

@@ -77,7 +77,7 @@ def calibration_errors(simulation: Simulation, grid: Grid, workers: Workers) -> 
 
     def perturbed(draw: Array) -> Simulation:
         values = leverage.values * np.exp(np.clip(gain * draw, -1.0, 1.0))
-        model = replace(dynamics, leverage=replace(leverage, values=values), noise=None)
+        model = SLVDynamics(dynamics.parameters, dynamics.scheme, replace(leverage, values=values))
         return replace(simulation, dynamics=model, grid=grid, estimator=estimator)
 
     count = len(draws)

@@ -22,7 +22,7 @@ The default step is of weak order two. Over a step of length h, put ``x(s) = x +
 
         Q = b**2 I + 2 b beta M I + b beta rho sigma h I + 2 beta**2 I**2.
 
-Then x moves by the integral of step 2 less Q / 2. For a constant V this is Platen's simplified scheme of weak order two:
+Then x moves by the integral of step 2 less Q / 2. For a constant V this is the simplified weak order 2.0 scheme of
 Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations", section 14.2. The spot is a
 martingale up to terms in h**3. The variation that payoffs see has ``(beta M)**2 I`` for one ``beta**2 I**2``, which
 keeps its mean and makes it nearly a square.
