@@ -1,4 +1,11 @@
-"""The Heston stochastic-local volatility model."""
+"""The Heston stochastic-local volatility model. With F the forward and eta the mixing factor,
+
+    d(S / F) / (S / F) = L(t, S) sqrt(V) dW,
+    dV = kappa (theta - V) dt + eta sigma sqrt(V) dB,        dW dB = rho dt,
+    L(t, S)**2 = sigma_LV(t, S)**2 / E[V(t) | S(t) = S].
+
+This is the public class. The numerical methods are in `qlext.dynamics.slv`.
+"""
 
 import threading
 from collections.abc import Iterable
@@ -15,17 +22,14 @@ from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv import export, repricing
 from qlext.dynamics.slv.calibration import Calibration, Method, Problem
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.leverage import Leverage
-from qlext.dynamics.slv.scan import Scan, scanned
-from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, fewest_steps_a_year, graded_grid, refined
-from qlext.dynamics.slv.surfaces import Surface, warn_once
-from qlext.dynamics.slv.tabulation import jumps_in_spot, tabulate
+from qlext.dynamics.slv.scan import Scan
+from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_grid, refined
+from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
-from qlext.models import slv_target
 from qlext.models.fit_report import FitReport, plot_leverage
-from qlext.models.slv_target import Options
-from qlext.models.surface_source import day_times, surface_on
+from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
+from qlext.models.surface_source import day_times
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -36,11 +40,7 @@ from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import (
-    black_surface,
-    clock_of,
     fixed_surface,
-    is_local_vol,
-    may_hide_black_surface,
 )
 from qlext_adapters.quantlib.signals import Lazy
 
@@ -51,8 +51,6 @@ _DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 3e8
 _PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
 _REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
-_TARGET_REACH = 4.0  # Widths from the forward. The local volatility further out moves no price that is reported.
-_NAME = "the local volatility"
 
 
 class _Calibrated(NamedTuple):
@@ -123,13 +121,8 @@ class HestonSLVModel:
         progress: progress_bar.Progress = None,
         strict: bool = False,
     ) -> None:
-        if not (is_local_vol(localVol) or callable(localVol)):
-            raise Error(
-                "localVol must be a ql.LocalVolTermStructure, its handle or a function of (t, spots);"
-                f" got {type(localVol).__name__}"
-            )
-        self._local_vol, self._heston = localVol, HestonSource(hestonModel, "hestonModel")
-        self._end = checked_date("endDate", endDate)
+        self._heston, self._end = HestonSource(hestonModel, "hestonModel"), checked_date("endDate", endDate)
+        self._local_vol = LocalVolatility(localVol, self._heston.process, self._end)
         self._mandatory = checked_dates("mandatoryDates", mandatoryDates, increasing=False)
         self._mixing, self._strict = real("mixingFactor", mixingFactor, 0.0), flag("strict", strict)
         self._steps = None if timeStepsPerYear is None else real("timeStepsPerYear", timeStepsPerYear, 0.1, _MAX_STEPS)
@@ -143,7 +136,7 @@ class HestonSLVModel:
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
         self._progress = progress_bar.checked(progress)
         mixed_parameters(self._heston, self._mixing)
-        self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *filter(is_local_vol, [localVol])])
+        self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *self._local_vol.observables])
         self._lock = threading.RLock()
 
     @property
@@ -162,7 +155,7 @@ class HestonSLVModel:
 
     def localVol(self) -> Any:
         """The local volatility, as it was given."""
-        return self._local_vol
+        return self._local_vol.given
 
     def leverageFunction(self) -> ql.LocalVolTermStructure:
         """The leverage as it is now, for QuantLib's engines and processes. Give those the mixing factor too.
@@ -194,7 +187,7 @@ class HestonSLVModel:
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
         samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
-        calibrated = dynamics, market, _ = self._calibrated()
+        calibrated = dynamics, market, scan = self._calibrated()
         if quotes is None:
             dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
@@ -204,7 +197,7 @@ class HestonSLVModel:
         if len(times) == 0 or times.min() <= 0 or max(dates) > self._end:
             raise Error(f"there must be options to reprice, expiring after today and by the end date {self._end.ISO()}")
         if quotes is None:
-            targets = self._targets(calibrated, curves, Options(dates, levels))
+            targets = self._local_vol.implied_volatilities(Options(dates, levels), scan, market)
         else:  # The quotes are by Actual/365.
             targets = quotes.volatilities[kept] * np.sqrt([(d - quotes.referenceDate) / 365 for d in dates] / times)
         with progress_bar.reporting(self._progress, "Paths") as report:
@@ -217,36 +210,12 @@ class HestonSLVModel:
         return plot_leverage(self._calibrated().dynamics.leverage, ax)
 
     def _options(self, calibrated: _Calibrated, curves: Curves, expiries: Any, strikes: Any) -> Options:
-        expiries = slv_target.usual_expiries(curves, self._end) if expiries is None else expiries
+        expiries = usual_expiries(curves, self._end) if expiries is None else expiries
         dates, leverage = checked_dates("expiries", expiries, 1, increasing=False), calibrated.dynamics.leverage
         if strikes is None:
-            return slv_target.around_forward(curves, calibrated.market, leverage, dates, _REPORTED_STRIKES)
+            return around_forward(curves, calibrated.market, leverage, dates, _REPORTED_STRIKES)
         levels = [positive("each of strikes", strike) for strike in listed("strikes", strikes, "numbers")]
         return Options([date for date in dates for _ in levels], np.tile(levels, len(dates)))
-
-    def _targets(self, calibrated: _Calibrated, curves: Curves, options: Options) -> Array:
-        """The implied volatilities that the local volatility stands for. It warns if they are in doubt."""
-        if (black := black_surface(self._local_vol, _NAME)) is not None:
-            return slv_target.black_volatilities(black, options)
-        times, surface = curves.times(options.expiries), self._surface(curves, strict=False)
-        table = self._tabulated(surface, calibrated.scan, calibrated.market, times)
-        filled, kinked = surface.complaint(), may_hide_black_surface(self._local_vol, _NAME) and jumps_in_spot(table)
-        warn_once(
-            f"the report's target is in doubt, since {filled}" if filled else None,
-            f"the local volatility jumps in the spot, so the report's target may be off the Black surface that it came"
-            f" from; give the report the quotes, or the model a ql.LocalVolSurface. {slv_target.KINKS}"
-            if kinked
-            else None,
-        )
-        return repricing.local_volatilities(table, calibrated.market, times, options.strikes)
-
-    def _tabulated(self, surface: Surface, scan: Scan, market: Market, times: Array) -> Leverage:
-        """The local volatility on steps for it alone, through ``times``."""
-        grid = graded_grid(Grid.through(times), fewest_steps_a_year(times.max()), scan)
-        return tabulate(surface, scan, grid, market, np.ones(len(grid.steps)), _TARGET_REACH)
-
-    def _surface(self, curves: Curves, strict: bool) -> Surface:
-        return surface_on(curves, self._curves(None).reference, self._local_vol, _NAME, curves.time(self._end), strict)
 
     def _calibrated(self, reference: ql.Date | None = None) -> _Calibrated:
         """The calibration whose time is zero at ``reference``; or, for None, at the usual date."""
@@ -269,43 +238,30 @@ class HestonSLVModel:
                 f" and {_MAX_TABLE:,} steps times bins"
             )
         market = Market(*curves.snapshot(dense=True))
-        scan = scanned(self._surface(curves, self._strict), day_times(curves, end), market)
+        scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
         scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
-            problem = Problem(p, self._surface(curves, self._strict), scan, market)
+            problem = Problem(p, self._local_vol.surface(curves, self._strict), scan, market)
             rough = Calibration(problem, grid, pilot, progress_bar.silent)
             grid, too_steep = refined(grid, rough.stiffness(), rough.variances)
         paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
-        surface, how = self._surface(curves, self._strict), replace(how, paths=paths)
+        surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
-        off_black = self._missed_black_surface(calibration, curves, market)
+        off_black = self._local_vol.complaint(calibration.local_volatility(), curves, market)
         warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
         return _Calibrated(calibration.dynamics(), market, scan)
-
-    def _missed_black_surface(self, calibration: Calibration, curves: Curves, market: Market) -> str | None:
-        black, own = black_surface(self._local_vol, _NAME), self._curves(None)
-        if black is None or self._end <= own.reference:
-            return None
-        if curves.reference == own.reference:
-            table = calibration.local_volatility()
-        else:  # The Black surface says what to expect from its own date only.
-            end, surface = own.time(self._end), self._surface(own, strict=False)
-            market = Market(*own.snapshot(dense=True))
-            table = self._tabulated(surface, scanned(surface, day_times(own, end), market), market, np.array([end]))
-        return slv_target.missed_black_surface(black, table, own, market, self._end)
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         """The market on the model's clock, with time zero at ``reference`` or else at the usual date."""
-        own, day_counter = clock_of(self._local_vol, _NAME) if is_local_vol(self._local_vol) else (None, None)
-        return Curves(self._heston.process, own if reference is None else reference, day_counter)
+        return self._local_vol.curves(reference)
 
     def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         """The calibrated model, which must reach the time ``horizon``."""

@@ -17,12 +17,13 @@ from typing import Any
 
 import numpy as np
 
+from qlext.dynamics.heston import polynomials
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.base import INTEGRATED, STATE_ROWS, VARIANCE, Scheme, StepRange, Tile, record_tile
 from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
 from qlext.dynamics.slv.spot_step import move_spots, step_coefficients
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -65,6 +66,10 @@ class SLVDynamics(Dynamics):
         below, here, above = leverage.at(rows, log_spots).T
         means = replace(leverage, values=self.conditional_means).at(rows, log_spots)[:, 1]
         return here * ((above - below) / gaps * means + p.rho * p.sigma)
+
+    def step_moments(self, times: Array) -> StepMoments:
+        heston = polynomials.step_moments([(self.parameters, np.diff(times))], np.ones(len(times), bool))
+        return StepMoments(heston.variance, heston.variance_squared, heston.integrated_variance)
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0])
