@@ -152,6 +152,7 @@ class MonteCarloEngine(Engine):
             biasEstimate=_known(pricing.biases, index),
             lowerValue=_known(pricing.bounds, (0, index)),
             upperValue=_known(pricing.bounds, (1, index)),
+            calibrationError=_known(pricing.calibration_errors, index),
         )
 
     def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:

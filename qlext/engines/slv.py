@@ -1,7 +1,7 @@
 """The Monte Carlo engine for the Heston stochastic-local volatility model."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import QuantLib as ql
@@ -12,7 +12,6 @@ from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.dynamics.slv.steps import coarsest_grid
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.engines.results import Results
 from qlext.models.given_leverage import slv_model
 from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo import progress
@@ -20,13 +19,7 @@ from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, fixing_grid
 from qlext.montecarlo.run import Workers
-from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
-
-
-@dataclass(frozen=True, eq=False)
-class _CalibratedPricing(Pricing):
-    calibration_errors: Array
 
 
 class MCHestonSLVEngine(MonteCarloEngine):
@@ -92,10 +85,4 @@ class MCHestonSLVEngine(MonteCarloEngine):
         grid = coarsest_grid(fixing_grid(options), dynamics, finest.grid)
         workers = Workers(self._threads, self._executor, progress.silent)
         errors = calibration_errors(replace(finest, payoffs=options), grid, workers)
-        return _CalibratedPricing(**vars(pricing), calibration_errors=errors)
-
-    def _record(self, pricing: Pricing, index: int) -> Results:
-        record = super()._record(pricing, index)
-        if isinstance(pricing, _CalibratedPricing):
-            return replace(record, calibrationError=float(pricing.calibration_errors[index]))
-        return record
+        return replace(pricing, calibration_errors=errors)

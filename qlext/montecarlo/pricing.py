@@ -44,6 +44,8 @@ class Pricing:
     biases: Array | None
     #: With early exercise, rows of lower and of upper values. They are NaN for a payoff that has none.
     bounds: Array | None = None
+    #: The standard deviations over the seeds of a model that is itself calibrated by simulation.
+    calibration_errors: Array | None = None
 
     @property
     def simulation(self) -> Simulation:
