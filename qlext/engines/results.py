@@ -41,7 +41,7 @@ class Results:
         ``biasEstimate``.
     calibrationError : float or None
         Under a :class:`HestonSLVModel`, the standard deviation of the price over the seeds of its calibration, known to
-        about a quarter of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
+        about a third of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
     """
 
     value: float

@@ -161,10 +161,10 @@ def test_hestons_own_local_volatility_gives_a_leverage_near_one():
     process = model.process()
     dupire = ql.LocalVolSurface(black, process.riskFreeRate(), process.dividendYield(), process.s0())
 
-    def local_vol(t, spots):
-        nodes = 100 * np.exp(0.24 * t**0.5 * np.linspace(-3.5, 3, 14))
-        return np.interp(spots, nodes, [dupire.localVol(max(t, 0.004), s, True) for s in nodes])
-
+    times = np.geomspace(0.004, 1.01, 24)
+    spots = 100 * np.exp(0.24 * np.outer(times**0.5, np.linspace(-3.5, 3, 14)))
+    table = np.array([[dupire.localVol(t, s, True) for s in row] for t, row in zip(times, spots, strict=True)])
+    local_vol = ql.FixedLocalVolSurface(TODAY, times.tolist(), spots.tolist(), ql.Matrix(table.T.tolist()), DAYS)
     slv = qlext.HestonSLVModel(local_vol, model, TODAY + 365, timeStepsPerYear=40, calibrationPaths=2**17, seed=1)
     values = [slv.leverageFunction().localVol(t, s) for t in (0.3, 0.9) for s in (85, 100, 115)]
     assert values == pytest.approx([1] * 6, abs=0.015)
@@ -275,6 +275,7 @@ def test_failing_points_are_filled_with_one_warning_or_refused():
         model = qlext.HestonSLVModel(rough_surface(), heston(), TODAY + 365, **QUICK)
         run(vanilla(), model, ENGINE, requiredSamples=4096)
         model.leverageFunction()
+    assert len(model._calibrated().dynamics.leverage.breaks) < 30  # The noise at its poles makes few.
     (warning,) = caught
     assert all(part in str(warning.message) for part in ("points, between times", "spots", "negative local vol^2"))
     with pytest.raises(qlext.Error, match=r"at time .* spot .*negative local vol"):

@@ -27,6 +27,7 @@ _SUSPECT_CHANGE = 0.02  # A smaller jump inside a step moves a month's implied v
 _LINEAR_ENOUGH = 0.003  # The relative gap between a reading and the chord of its neighbours.
 _JUMP_TIME = 2e-7  # Six seconds. A change within so short a time is a jump.
 _EXTRA_READINGS = 16  # For each first one. That finds a jump on every day, and ends the search on a noisy surface.
+_MOST_IN_AN_INTERVAL = 96  # That finds three jumps. Near a pole of Dupire's formula, rounding would make thousands.
 _STEEP_CHANGE = 0.25  # A continuous change of this much, at this much a day or faster, has a break at each end.
 #: ``ql.LocalVolSurface`` takes a central difference of 1e-4 in time, which smears a jump over that much on each side.
 _SMEAR = 1.01e-4
@@ -172,14 +173,16 @@ class _Probes:
             if suspect[k] and start + _SMEAR < date < end - _SMEAR and self._sharpen(start, date, end):
                 smeared.append(date)
             else:
-                pending.append((start, end))
+                pending.append((k, start, end))
         most = _EXTRA_READINGS * (len(times) + _EXTRA_READINGS)
-        for start, end in pending:  # The list grows as it is read, so the widest intervals come first.
-            if end - start > 0.25 * _JUMP_TIME and len(self._readings) < most:
+        spent = np.zeros(len(times), int)
+        for k, start, end in pending:  # The list grows as it is read, so the widest intervals come first.
+            if end - start > 0.25 * _JUMP_TIME and spent[k] < _MOST_IN_AN_INTERVAL and len(self._readings) < most:
+                spent[k] += 1
                 middle, chord = 0.5 * (start + end), 0.5 * (self._readings[start] + self._readings[end])
                 self._readings[middle] = self._read(middle, chord)
                 if _change(self._readings[middle], chord) > _LINEAR_ENOUGH:
-                    pending += [(start, middle), (middle, end)]
+                    pending += [(k, start, middle), (k, middle, end)]
         return smeared
 
     def _sharpen(self, start: float, date: float, end: float) -> bool:
