@@ -1,0 +1,113 @@
+"""The step's order, the hedge, and the calibration's noise."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from markets import CALL, DAYS, PUT, TODAY, assert_close, european, heston, npv, plain, run, sloped, vanilla
+
+import qlext
+from qlext.dynamics.slv.leverage import Leverage, node_offsets
+from qlext.montecarlo.grid import Grid
+
+ENGINE = qlext.MCHestonSLVEngine
+MILD = (0.05, 2.0, 0.04, 0.35, -0.6)
+
+
+def skewed_leverage():
+    spots = np.geomspace(1, 3000, 1000)
+    values = 1.5 * (1 - 0.6 * np.tanh(np.log(spots / 100)))
+    return ql.FixedLocalVolSurface(TODAY, [0.0, 2.0], spots.tolist(), ql.Matrix(np.c_[values, values].tolist()), DAYS)
+
+
+def pde(engine, process, leverage, variances=40):
+    return engine(ql.HestonModel(process), 100, 300, variances, 0, ql.FdmSchemeDesc.Hundsdorfer(), leverage)
+
+
+def test_the_step_is_of_second_order():
+    process, leverage, option = heston((0.04, 1.0, 0.04, 1e-3, 0.0), 0.0, 0.0), skewed_leverage(), vanilla()
+    exact, given = npv(option, pde(ql.FdHestonVanillaEngine, process, leverage, 5)), ql.HestonSLVProcess(process, leverage)
+    two, four, eight = (run(option, given, ENGINE, timeSteps=n, requiredSamples=2**17) for n in (2, 4, 8))
+    assert (two.value - four.value) / (four.value - eight.value) == pytest.approx(4, abs=1)
+    assert_close(eight, exact, bias=0.003, max_error=3e-4)  # A step of first order is off by 0.04.
+
+
+def test_averaging_the_leverage_keeps_its_variance_at_each_spot():
+    grid, offsets = Grid.through([0.1, 0.1 + 1e-9, 0.3, 1.0]), node_offsets(256)
+    centres, widths, levels, means = np.array([[0, 0, 0.1, 0.2], [0.3, 0.4, 0.5, 0.9], [1, 50, 3, 2], [1, 1, 2, 4]])
+    values = levels[:, None] * (2 + np.tanh(centres[:, None] + widths[:, None] * offsets))
+    other = Leverage(grid, centres, widths, values, means, np.empty(0)).on(Grid.through([0.05, 0.5, 0.6, 1.0]))
+    log_spots = np.linspace(-0.5, 0.5, 5)
+    totals = (other.grid.steps * other.mean_variances) @ other.at(np.arange(4), log_spots) ** 2
+    assert totals == pytest.approx((grid.steps * means) @ levels**2 * (2 + np.tanh(log_spots)) ** 2, rel=1e-4)
+
+
+@pytest.fixture(scope="module")
+def model():
+    ql.Settings.instance().evaluationDate = TODAY
+    process = heston(MILD, sloped(0.02, 0.06), 0.01)
+    return qlext.HestonSLVModel(
+        lambda t, spots: 0.25 * (100 / spots) ** 0.6, process, TODAY + 182, calibrationPaths=2**15, seed=1
+    )
+
+
+def barrier(kind, level, payoff, rebate=0.0):
+    return ql.BarrierOption(kind, level, rebate, payoff, european(182))
+
+
+@pytest.mark.parametrize(
+    ("option", "engine"),
+    [
+        (vanilla(PUT, 95.0, 182), ql.FdHestonVanillaEngine),
+        (barrier(ql.Barrier.DownOut, 88.0, plain(), 2.0), ql.FdHestonBarrierEngine),
+        (barrier(ql.Barrier.UpOut, 112.0, plain(PUT, 105.0)), ql.FdHestonBarrierEngine),
+        (
+            ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, 75.0, 130.0, 0.0, plain(PUT, 110.0), european(182)),
+            ql.FdHestonDoubleBarrierEngine,
+        ),
+    ],
+    ids=["vanilla", "down", "up", "double"],
+)
+def test_a_hedged_price_is_the_pdes_and_has_far_less_noise(model, option, engine):
+    expected = npv(option, pde(engine, model.hestonProcess(), model.leverageFunction()))
+    assert_close(run(option, model, ENGINE, requiredTolerance=0.01), expected, bias=0.01, max_error=0.01)
+    hedged, unhedged = (
+        run(option, model, ENGINE, traits="pseudorandom", requiredSamples=2**13, controlVariate=controlled)
+        for controlled in (True, False)
+    )
+    assert hedged.errorEstimate < 0.45 * unhedged.errorEstimate
+
+
+def test_in_and_out_add_up_to_the_vanilla_on_few_steps(model):
+    book = [barrier(kind, 85.0, plain(PUT)) for kind in (ql.Barrier.DownIn, ql.Barrier.DownOut)] + [vanilla(PUT, days=182)]
+    knock_in, knock_out, whole = qlext.priceAll(book, ENGINE(model, requiredTolerance=0.01, seed=1))
+    errors = np.linalg.norm([each.errorEstimate for each in (knock_in, knock_out, whole)])
+    assert knock_in.value + knock_out.value == pytest.approx(whole.value, abs=4 * errors)
+    rough = run(book[2], model, ENGINE, requiredTolerance=0.05)
+    assert rough.timeSteps < 0.7 * run(book[2], model, ENGINE, requiredSamples=256).timeSteps
+
+
+def test_threads_change_no_bit_of_a_price_or_of_its_calibration_error(model):
+    option = barrier(ql.Barrier.UpIn, 115.0, plain())
+    one, three = (run(option, model, ENGINE, requiredTolerance=0.02, threads=threads) for threads in (1, 3))
+    assert one == three and one.calibrationError > 0
+
+
+@pytest.mark.parametrize("seeds", [16, pytest.param(100, marks=pytest.mark.slow)])
+def test_the_calibration_error_is_the_spread_over_seeds(seeds):
+    book = [vanilla(days=182), vanilla(CALL, 105.0, 30), barrier(ql.Barrier.UpOut, 120.0, plain())]
+    results = []
+    for seed in range(1, seeds + 1):
+        options = {"timeStepsPerYear": 30, "calibrationPaths": 2**12, "seed": seed, "threads": 1}
+        slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.2, DAYS), heston(), TODAY + 182, **options)
+        prices = qlext.priceAll(book, ENGINE(slv, requiredSamples=2**12, seed=1, threads=1))
+        results.append([(each.value, each.calibrationError) for each in prices])
+    values, errors = np.transpose(results)
+    ratios = np.sqrt(np.mean(errors**2, axis=1)) / values.std(axis=1, ddof=1)
+    # Four standard errors of a spread, and a quarter for the estimate's linearisation.
+    assert (abs(np.log(ratios)) < 4 / np.sqrt(2 * seeds) + 0.25).all(), ratios
+
+
+def test_only_a_model_calibrated_here_has_a_calibration_error():
+    given = ql.HestonSLVProcess(heston(), skewed_leverage())
+    assert run(vanilla(days=30), given, ENGINE, requiredSamples=256).calibrationError is None
+    assert run(vanilla(days=30), heston(), timeSteps=8, requiredSamples=256).calibrationError is None
