@@ -29,10 +29,10 @@ class MCHestonEngine(MonteCarloEngine):
         Whether a sample is the mean of a path and its mirror image.
     requiredSamples : int, optional
     requiredTolerance : float, optional
-        The standard error to reach. If the engine chooses the steps, it also keeps the bias under half of it.
+        The standard error to reach. If the engine chooses the steps, it also keeps the estimated bias under half.
         With both, ``requiredSamples`` is the least.
     maxSamples : int, optional
-        Reaching it before the tolerance is an error.
+        Reaching it on any level before the tolerance is an error.
     seed : int
         Zero draws one at construction, so that bumped prices share their random numbers.
     scheme : Scheme, optional
@@ -80,6 +80,9 @@ class MCHestonEngine(MonteCarloEngine):
 
     def _observables(self) -> Iterable[Any]:
         return [self._model.observable]
+
+    def _input_names(self) -> list[str]:
+        return ["spot", *self._model.dynamics(0.0).named_parameters(0.0)]
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._model.process, reference)

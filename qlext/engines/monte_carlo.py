@@ -1,7 +1,7 @@
 """What the Monte Carlo engines share."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,23 +12,27 @@ import QuantLib as ql
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
+from qlext.engines.inputs import Inputs
 from qlext.engines.outcomes import Expired, Priced
-from qlext.engines.results import Estimate, Results
+from qlext.engines.results import Estimate, Results, labelled
+from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
 from qlext.montecarlo import progress as progress_bar
+from qlext.montecarlo.differences import Derivative, estimate
 from qlext.montecarlo.exercise.planning import Planner
 from qlext.montecarlo.exercise.pricing import price_with_exercise
-from qlext.montecarlo.greeks import greek_job
+from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, Stepping
-from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import MAX_WORK, Target
 from qlext.payoffs.vanilla import Vanillas
+from qlext.sampling.jit import Array
 from qlext.sampling.sobol import REPLICATES
 from qlext_adapters.executors import as_executor
 from qlext_adapters.quantlib.binding import Engine
@@ -124,42 +128,70 @@ class MonteCarloEngine(Engine):
     def _calculate(self, instrument: Any) -> Expired | Priced:
         is_helper = isinstance(instrument, Terms)
         if not is_helper and instrument.isExpired():
-            return Expired(self.seed)
+            return Expired(self.seed, self._input_names)
         payoff, curves = read(instrument, self._curves, self._conventions)
         pricing = self._simulate([payoff], curves, smooth=is_helper)
-        return Priced(self._record(pricing, 0), payoff, pricing.simulation.markets[0], partial(self._greeks, pricing))
+        return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], self._risk(pricing, curves))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
-        market = Market(*curves.snapshot(self._needs_whole_curves or any(each.reads_whole_curves for each in payoffs)))
+        markets = self._markets(payoffs, curves)
         refinements = partial(self._refinements, smooth=smooth, reference=curves.reference)
-        estimator = self._estimator_for(payoffs, market)
+        estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
-            planner = Planner(refinements, self._stepping, [market], self._target, self.seed, workers)
+            planner = Planner(refinements, self._stepping, markets, self._target, self.seed, workers)
             return price_with_exercise(planner, payoffs, estimator)
 
-    def _record(self, pricing: Pricing, index: int) -> Results:
-        simulation = pricing.simulation
-        return Results(
-            value=float(pricing.values[index]),
-            errorEstimate=float(pricing.errors[index]),
-            samples=pricing.samples,
-            timeSteps=len(simulation.grid.steps),
-            scheme=simulation.dynamics.scheme,
-            seed=self.seed,
-            traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
-            biasEstimate=_known(pricing.biases, index),
-            lowerValue=_known(pricing.bounds, (0, index)),
-            upperValue=_known(pricing.bounds, (1, index)),
-            calibrationError=_known(pricing.calibration_errors, index),
-        )
+    def _markets(self, payoffs: Sequence[Payoff], curves: Curves) -> list[Market]:
+        dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
+        return [Market(*snapshot) for snapshot in curves.snapshots(dense)]
 
-    def _greeks(self, pricing: Pricing, name: str) -> dict[str, Estimate]:
-        job, names = greek_job(pricing.simulation, name)
-        with self._workers() as workers:
-            run = Run(job, workers, pricing.finest_samples)
-        return dict(zip(names, map(Estimate, run.values.tolist(), run.errors.tolist()), strict=True))
+    def _records(self, pricing: Pricing) -> list[Results]:
+        """One for each price of each payoff."""
+        simulation, records, end = pricing.simulation, [], 0
+        estimates = list(map(Estimate, pricing.values.tolist(), pricing.errors.tolist()))
+        for payoff in simulation.payoffs:
+            start, end = end, end + payoff.width
+            additional = labelled(payoff.labels, estimates[end - len(payoff.labels) : end])
+            records += [
+                Results(
+                    *estimates[row],
+                    samples=pricing.samples,
+                    timeSteps=len(simulation.grid.steps),
+                    scheme=simulation.dynamics.scheme,
+                    seed=self.seed,
+                    traits="lowdiscrepancy" if simulation.source.replicated else "pseudorandom",
+                    biasEstimate=_known(pricing.biases, row),
+                    lowerValue=_known(pricing.bounds, (0, row)),
+                    upperValue=_known(pricing.bounds, (1, row)),
+                    additionalResults=additional,
+                    calibrationError=_known(pricing.calibration_errors, row),
+                )
+                for row in range(start, start + payoff.prices)
+            ]
+        return records
+
+    def _input_names(self) -> list[str]:
+        """Those of the spots and of the model's parameters."""
+        return ["spot"]
+
+    def _inputs(self, markets: Callable[[], Sequence[Market]], reference: ql.Date) -> Inputs:
+        """How to read again what a price was made from, given how to read its markets."""
+        return Inputs(markets)
+
+    def _risk(self, pricing: Pricing, curves: Curves) -> Risk:
+        def markets_now() -> list[Market]:
+            now = self._curves(curves.reference)
+            now.join(curves)
+            return self._markets(pricing.simulation.payoffs, now)
+
+        def evaluate(derivatives: Sequence[Derivative], samples: int, combines_controls: bool) -> tuple[Array, Array]:
+            with self._workers() as workers:
+                return estimate(derivatives, samples, workers, combines_controls)
+
+        inputs = self._inputs(markets_now, curves.reference)
+        return Risk(lambda: Bumps.of(pricing.simulation, pricing.finest_samples), evaluate, inputs)
 
 
 def _known(figures: Any, index: Any) -> float | None:
@@ -205,7 +237,7 @@ def priceAll(instruments: Iterable[ql.Instrument], engine: MonteCarloEngine) -> 
             key if isinstance(key, Payoff) else Vanillas(key, tuple(each.payoffs[0] for each in group.values()))
             for key, group in groups[reference].items()
         ]
-        pricing = engine._simulate(payoffs, curves)
-        for index, position in enumerate(position for group in groups[reference].values() for position in group):
-            records[position] = engine._record(pricing, index)
+        positions = (position for group in groups[reference].values() for position in group)
+        for position, record in zip(positions, engine._records(engine._simulate(payoffs, curves)), strict=True):
+            records[position] = record
     return records

@@ -1,11 +1,15 @@
 """The record of a calculation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import QuantLib as ql
+
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error
+from qlext.montecarlo.payoff import Label
+from qlext.payoffs.cash_flows import CASH_FLOWS
 from qlext_adapters.quantlib.binding import outcome_of
 
 
@@ -25,23 +29,30 @@ class Results:
     value, errorEstimate : float
         The price and its standard error.
     samples : int
-        How many paths, or antithetic pairs, the price comes from. Pilot runs are not counted.
+        How many paths, or antithetic pairs, the price comes from. A tolerance takes several levels of steps or terms,
+        and these are those of the level that has the most.
     timeSteps : int
     scheme : Scheme or None
+        Those of the finest level.
     seed : int or None
     traits : {"pseudorandom", "lowdiscrepancy"} or None
     biasEstimate : float or None
-        The size of the discretisation bias, if the engine chose the steps or the terms. With a tolerance it is a
-        bound with some margin; with a number of samples, what a short pilot run could see.
+        The size of the discretisation bias, if the engine chose the steps or the terms. With a tolerance it is an
+        estimate with some margin; with a number of samples, what a short pilot run could see.
     greeks : mapping of str to Estimate
         Those that have been asked of the instrument since it was last priced, by the name of their method.
     lowerValue, upperValue : float or None
         With early exercise, between which values the price is, but for ``errorEstimate`` and the scheme's bias. They
         allow for what the fitted policy may lose, and for the extrapolation to an American right; and so does
         ``biasEstimate``.
+    additionalResults : mapping of str to Estimate, or to a mapping of ql.Date to Estimate
+        Other means over the paths of the price, such as an autocallable's probabilities. The tolerance and the bound
+        on the bias are those of the price alone.
     calibrationError : float or None
         Under a :class:`HestonSLVModel`, the standard deviation of the price over the seeds of its calibration, known to
         about a third of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
+    cashFlows : mapping of ql.Date to Estimate
+        The expected amount at each payment date to come, not discounted, for a `CashFlowContract` or an `Autocallable`.
     """
 
     value: float
@@ -55,10 +66,26 @@ class Results:
     greeks: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
     lowerValue: float | None = None
     upperValue: float | None = None
+    additionalResults: Mapping[str, Any] = field(default_factory=dict, hash=False)
     calibrationError: float | None = None
+
+    @property
+    def cashFlows(self) -> Mapping[ql.Date, Estimate]:
+        return self.additionalResults.get(CASH_FLOWS, {})
 
     def __float__(self) -> float:
         return self.value
+
+
+def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str, Any]:
+    """The `Results.additionalResults` that have these labels."""
+    named: dict[str, Any] = {}
+    for (name, day), estimate in zip(labels, estimates, strict=True):
+        if day is None:
+            named[name] = estimate
+        else:
+            named.setdefault(name, {})[ql.Date(day)] = estimate
+    return named
 
 
 def results(instrument: Any) -> Results:

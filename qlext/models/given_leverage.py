@@ -60,6 +60,8 @@ class GivenLeverage:
             dynamics = kept[key] = self._tabulate(max(horizon, _SHORTEST_HORIZON), curves)
         return dynamics
 
+    _dynamics_by_curve = _dynamics
+
     def _tabulate(self, horizon: float, curves: Curves) -> SLVDynamics:
         p, has_end = mixed_parameters(self._heston, self._mixing), "end" in self._terms
         if has_end:
@@ -76,10 +78,15 @@ class GivenLeverage:
         return SLVDynamics(p, scheme_for([(p, grid.steps)], None, smooth=True), leverage)
 
 
+def is_slv_model(given: Any) -> bool:
+    """Whether `slv_model` takes it."""
+    return isinstance(given, HestonSLVModel) or quantlib_name(given) in _KINDS
+
+
 def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:
     """The model behind what an SLV engine or generator was given."""
     if isinstance(given, HestonSLVModel):
         return given
-    if quantlib_name(given) not in _KINDS:
+    if not is_slv_model(given):
         raise Error(f"slvModel must be a qlext.HestonSLVModel or a ql.{', '.join(_KINDS)}; got {type(given).__name__}")
     return GivenLeverage(given)

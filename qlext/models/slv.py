@@ -29,7 +29,6 @@ from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
-from qlext.models.surface_source import day_times
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -162,12 +161,7 @@ class HestonSLVModel:
 
         Its time is that of the risk-free curve, as theirs is.
         """
-        dynamics, ours, theirs = self._calibrated().dynamics, self._curves(None), Curves(self._heston.process)
-        if theirs.time(self._end) <= 0:
-            raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")
-        times = day_times(ours, dynamics.leverage.grid.maturity)
-        their_times = theirs.times(ours.reference + day for day in range(len(times)))
-        leverage = export.on_another_clock(dynamics.leverage, dynamics.parameters, times, their_times)
+        theirs, leverage = Curves(self._heston.process), self._dynamics_by_curve(0.0).leverage
         return fixed_surface(theirs.reference, theirs.day_counter, *export.linear_in_time(leverage))
 
     def fitReport(
@@ -267,6 +261,21 @@ class HestonSLVModel:
         """The calibrated model, which must reach the time ``horizon``."""
         check_horizon(horizon, self._curves(reference), self._end)
         return self._calibrated(reference).dynamics
+
+    def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
+        """The same on the clock of the risk-free curve, with the same variance by each date."""
+        theirs = Curves(self._heston.process, reference)
+        check_horizon(horizon, theirs, self._end)
+        ours = self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference)
+        dynamics = self._calibrated(ours.reference).dynamics
+        if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
+            return dynamics
+        if self._end <= theirs.reference:
+            raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")
+        dates = [ours.reference + day for day in range(self._end - ours.reference + 1)]
+        p = dynamics.parameters
+        leverage = export.on_another_clock(dynamics.leverage, p, ours.times(dates), theirs.times(dates))
+        return SLVDynamics(p, dynamics.scheme, leverage)
 
     def _market(self, times: Array) -> Market:
         """The market for paths through ``times``. It is by date, since the leverage was made for those forwards."""

@@ -8,13 +8,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
 from qlext.sampling.jit import Array, Integers
 
@@ -62,6 +62,8 @@ class PathPricer(ABC):
     exposure, power = 0.0, 1.0
     #: The work that a path takes at each node and at its end.
     cost_by_node, cost_by_path = 0.3, 1.0
+    #: The fewest paths in a block for which its own Python takes a small share of the time.
+    smallest_block = 1
 
     def start(self, size: int) -> Array:
         """The state of ``size`` paths at time zero."""
@@ -76,6 +78,14 @@ class PathPricer(ABC):
         """A row of discounted samples for each of the payoff's values, then a row for each control of mean zero."""
 
 
+class Label(NamedTuple):
+    """What the results call a value that is not a price."""
+
+    name: str
+    #: The serial number of its date, if there is a value of that name for each of some dates.
+    day: int | None = None
+
+
 class Payoff(ABC):
     """The terms of a contract, as plain data."""
 
@@ -83,6 +93,10 @@ class Payoff(ABC):
     spots: ClassVar[bool] = True
     #: Whether it accrues by the day, so that its time must start today whatever the curve's date.
     accrues: ClassVar[bool] = False
+    #: Whether it reads every asset of a model. If not, the model must have only one.
+    multi_asset: ClassVar[bool] = False
+    #: Whether it integrates out a factor that the assets have in common.
+    uses_factor: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -96,12 +110,17 @@ class Payoff(ABC):
     @property
     def width(self) -> int:
         """How many values it has: first its prices, and then any other means that it reports."""
-        return 1
+        return 1 + len(self.labels)
 
     @property
     def prices(self) -> int:
         """How many of its values are prices, to which a tolerance applies."""
-        return self.width
+        return self.width - len(self.labels)
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        """One for each of its last values, which the results give beside its price."""
+        return ()
 
     @property
     def monitors(self) -> bool:
@@ -122,17 +141,27 @@ class Payoff(ABC):
         """The same, with whatever it works out once for all the simulations of a price and of its Greeks."""
         return self
 
-    def spot_range(self) -> tuple[float, float]:
-        """Between which values of today's spot the price is smooth."""
+    @property
+    def rough(self) -> bool:
+        """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
+        return self.discontinuous
+
+    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+        """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf
 
     def spot_derivative(self, order: int) -> "Payoff | None":
         """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
         return None
 
-    def rescheduled(self, expiry: float) -> "Payoff | None":
-        """The same with another expiry, if that is its only date."""
-        return None
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today."""
+        return np.array([self.first_date]), np.zeros(1)
+
+    @property
+    def first_date(self) -> float:
+        """The first time after today that its terms name; infinite if there is none."""
+        return float(self.fixings[self.fixings > TODAY].min(initial=math.inf))
 
 
 class ScheduledPayoff(Payoff):

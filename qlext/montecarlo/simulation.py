@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,8 @@ from qlext.sampling.jit import Array, Integers
 
 _LIGHT_FOURTH_MOMENT = math.log(100.0)  # Within this, a few thousand samples know the spot's variance.
 _SEGMENT_ARRAYS = 5
+_SET_UP = ("generator", "pricers", "cost", "stored")  # What a simulation works out, whatever its seed.
+_MOST_NUMBERS = 2**22  # In a block that is larger than the cache would have it.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Estimator:
     antithetic: bool = False
     conditional: bool = True
     controlled: bool = True
+    #: Whether the spot's tail counts as light, if that is not left to the model. Bumped simulations must agree on it.
+    light_tailed: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +49,19 @@ class Simulation:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def with_seed(self, seed: int) -> "Simulation":
+        """The same on other random numbers. It shares all that has been set up so far."""
+        other = replace(self, estimator=replace(self.estimator, seed=seed))
+        vars(other).update({name: vars(self)[name] for name in _SET_UP if name in vars(self)})
+        return other
+
     @cached_property
     def generator(self) -> PathGenerator:
         """The model on the grid."""
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
-        return self.dynamics.path_generator(self.grid, self.markets, Needs(spots, self.estimator.conditional, monitors))
+        conditional = self.estimator.conditional
+        needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
+        return self.dynamics.path_generator(self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:
@@ -59,12 +71,18 @@ class Simulation:
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
-        times, pricers = self.grid.times[self.grid.observed], []
-        for payoff in self.payoffs:
-            light = self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
-            context = Context(times, self.markets, self.dynamics, self.estimator.controlled, light)
-            pricers.append(payoff.pricer(context))
-        return pricers
+        return [payoff.pricer(self.context(payoff)) for payoff in self.payoffs]
+
+    def context(self, payoff: Payoff) -> Context:
+        """What a payoff may know of this simulation."""
+        times = self.grid.times[self.grid.observed]
+        return Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
+
+    def light_tailed(self, payoff: Payoff) -> bool:
+        """Whether the spot makes a safe control up to a payoff's last fixing."""
+        if self.estimator.light_tailed is not None:
+            return self.estimator.light_tailed
+        return self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
         conditional = self.estimator.conditional and not payoff.spots
@@ -132,15 +150,25 @@ class Job:
         """Whether only the replicates are independent of each other."""
         return self.simulations[0].source.replicated
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The work that a sample takes."""
         return self.simulations[0].source.cost + sum(simulation.cost for simulation in self.simulations)
 
     @property
+    def cost_of_a_pass(self) -> float:
+        """The work for which Python's share of a block is paid once."""
+        return self.cost
+
+    @property
     def stored(self) -> int:
         """How many numbers a path holds in memory."""
         return self.simulations[0].source.stored + max(simulation.stored for simulation in self.simulations)
+
+    @property
+    def smallest_block(self) -> int:
+        """The fewest paths that its pricers ask for in a block, as far as memory allows."""
+        return min(max(pricer.smallest_block for pricer in self.simulations[0].pricers), _MOST_NUMBERS // self.stored)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         """For each combination and then each payoff, the rows of samples and how many of them are values."""

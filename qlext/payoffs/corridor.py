@@ -20,7 +20,7 @@ def corridor(context: Context, low: float, high: float, **columns: ArrayLike) ->
     """A table with a row for each node: both levels as values of ``log(S / F)``, the step's skew, and ``columns``."""
     log_forwards = context.market.log_forward(context.times)
     log_low = math.log(low) if low > 0 else -math.inf
-    skew = skews(context, low if high == math.inf else high if low == 0 else None)
+    skew = skews(context, level=low if high == math.inf else high if low == 0 else None)
     return per_step(low=log_low - log_forwards, high=math.log(high) - log_forwards, skew=skew, **columns)
 
 

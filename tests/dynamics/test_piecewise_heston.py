@@ -3,17 +3,19 @@ import pytest
 import QuantLib as ql
 import reference
 from markets import (
+    BREAKS,
     CALL,
     EQUITY,
+    PIECES,
     PUT,
     TODAY,
     assert_agree,
     assert_close,
     assert_mean,
     european,
-    flat,
     heston,
     npv,
+    piecewise,
     plain,
     random_cases,
     run,
@@ -21,23 +23,6 @@ from markets import (
 )
 
 import qlext
-
-# kappa, theta, sigma and rho of each piece.
-PIECES, BREAKS = [(3.0, 0.02, 0.2, -0.2), (1.0, 0.12, 0.5, -0.8), (2.0, 0.05, 0.3, 0.3)], [0.2, 0.6]
-
-
-def piecewise(pieces=PIECES, breaks=BREAKS, v0=0.04, spot=100.0, grid=None):
-    def parameter(values):
-        result = ql.PiecewiseConstantParameter(list(breaks), ql.NoConstraint())
-        for index, value in enumerate(values):
-            result.setParam(index, value)
-        return result
-
-    kappa, theta, sigma, rho = map(parameter, zip(*pieces, strict=True))
-    market = flat(0.03), flat(0.01), ql.QuoteHandle(spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot))
-    return ql.PiecewiseTimeDependentHestonModel(
-        *market, v0, theta, kappa, sigma, rho, ql.TimeGrid(grid or [*breaks, 20])
-    )
 
 
 def formula(model):

@@ -61,6 +61,10 @@ def test_vanillas_have_the_surfaces_variance_by_date(clocks):
     mean = np.maximum(paths.paths(2**16).spot[:, 1] - 100, 0).mean()
     assert mean * process.riskFreeRate().discount(TODAY + EVENT) == pytest.approx(exact[1], abs=0.02)
 
+    basket = ql.BasketOption(ql.MinBasketPayoff(plain()), european(EVENT))
+    among_assets = run(basket, qlext.MultiAssetModel([model], 1.0), qlext.MCMultiAssetEngine, requiredSamples=2**15)
+    assert_close(among_assets, exact[1], bias=0.015)
+
     leverage = model.leverageFunction()
     steps = round(10 * curve_days.dayCount(TODAY + curve_lag, TODAY + EVENT))
     pde = ql.FdHestonVanillaEngine(ql.HestonModel(process), steps, 150, 20, 0, ql.FdmSchemeDesc.Hundsdorfer(), leverage)

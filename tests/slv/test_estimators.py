@@ -25,7 +25,10 @@ def pde(engine, process, leverage, variances=40):
 
 def test_the_step_is_of_second_order():
     process, leverage, option = heston((0.04, 1.0, 0.04, 1e-3, 0.0), 0.0, 0.0), skewed_leverage(), vanilla()
-    exact, given = npv(option, pde(ql.FdHestonVanillaEngine, process, leverage, 5)), ql.HestonSLVProcess(process, leverage)
+    exact, given = (
+        npv(option, pde(ql.FdHestonVanillaEngine, process, leverage, 5)),
+        ql.HestonSLVProcess(process, leverage),
+    )
     two, four, eight = (run(option, given, ENGINE, timeSteps=n, requiredSamples=2**17) for n in (2, 4, 8))
     assert (two.value - four.value) / (four.value - eight.value) == pytest.approx(4, abs=1)
     assert_close(eight, exact, bias=0.003, max_error=3e-4)  # A step of first order is off by 0.04.
@@ -78,7 +81,9 @@ def test_a_hedged_price_is_the_pdes_and_has_far_less_noise(model, option, engine
 
 
 def test_in_and_out_add_up_to_the_vanilla_on_few_steps(model):
-    book = [barrier(kind, 85.0, plain(PUT)) for kind in (ql.Barrier.DownIn, ql.Barrier.DownOut)] + [vanilla(PUT, days=182)]
+    book = [barrier(kind, 85.0, plain(PUT)) for kind in (ql.Barrier.DownIn, ql.Barrier.DownOut)] + [
+        vanilla(PUT, days=182)
+    ]
     knock_in, knock_out, whole = qlext.priceAll(book, ENGINE(model, requiredTolerance=0.01, seed=1))
     errors = np.linalg.norm([each.errorEstimate for each in (knock_in, knock_out, whole)])
     assert knock_in.value + knock_out.value == pytest.approx(whole.value, abs=4 * errors)

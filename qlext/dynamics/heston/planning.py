@@ -23,12 +23,15 @@ from qlext.montecarlo.samplers import MAX_TABLE_STEPS
 # short-step scheme falls at its usual rate.
 _REVERSION, _DIFFUSION = 0.5, 4.0
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On level 0.
+# A sensitivity has no levels to measure its bias on. So its steps are a quarter of level 0's, down to this many.
+_SMOOTH_PARTS, _ENOUGH_SMOOTH_STEPS = 4, 256
 _MONITORING_ORDER = 1.0  # The weak order of the bridge by which a payoff watches the spot between the nodes.
 _MOST_TERMS_A_PATH = 4096  # A path then takes some 50 microseconds.
 _FEWEST_TERMS_ALLOWED = 8
 # The share of the bias that is left when the terms are doubled, and when they are quadrupled. It falls at least with
 # their square, and these leave a margin.
 _DOUBLED_TERMS, _QUADRUPLED_TERMS = 0.3, 0.1
+_ADVICE = "take more time steps, or use PoissonGammaExpansion, which can take any step"
 
 
 def refinements(
@@ -44,12 +47,12 @@ def refinements(
     if scheme is not None or monitors or smooth:
         return [refinement_of_steps(model, scheme or QuadraticExponential(), fixings, monitors)]
     choices, stepped = [_refinement_of_terms(model, fixings)], QuadraticExponential()
-    if not _objection(stepped, model.periods(first_grid(model, fixings, stepped))):
-        choices.append(refinement_of_steps(model, stepped, fixings, monitors))
+    if not _objection(stepped, model.periods(grid := first_grid(model, fixings, stepped))):
+        choices.append(Refinement.of_steps(replace(model, scheme=stepped), grid, stepped._weak_order))
     return choices
 
 
-def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = False) -> Scheme:
+def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = False, advice: str = _ADVICE) -> Scheme:
     """A scheme that can take the steps: the user's, once it is checked, or else one that suits them."""
     if not any(len(h) for _, h in periods):
         return scheme or QuadraticExponential()
@@ -63,7 +66,6 @@ def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = 
             message = "the variance is so volatile for its level that these steps leave a bias; let the engine choose"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return PoissonGammaExpansion(min(3 * terms + 2, most))  # Nothing measures the bias here, so take plenty.
-    advice = "take more time steps, or use PoissonGammaExpansion, which can take any step"
     for p, h in periods:
         if reason := scheme._refusal(p, h):
             raise Error(f"{type(scheme).__name__} cannot take these steps: {reason}; {advice}")
@@ -82,12 +84,22 @@ def refinement_of_steps(
     return Refinement.of_steps(replace(model, scheme=scheme_for(model.periods(grid), scheme)), grid, order)
 
 
-def first_grid(model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0) -> Grid:
+def smooth_plan(model: HestonDynamics, grid: Grid) -> tuple[HestonDynamics, Grid]:
+    """The quadratic-exponential scheme, and steps through the nodes of ``grid`` on which its bias is small."""
+    scheme = QuadraticExponential()
+    coarsest = first_grid(model, grid, scheme)
+    finer = min(max(_ENOUGH_SMOOTH_STEPS / len(coarsest.steps), 1.0), _SMOOTH_PARTS)
+    return replace(model, scheme=scheme), first_grid(model, grid, scheme, finer, round(finer * _FEWEST_STEPS))
+
+
+def first_grid(
+    model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0, fewest: int = _FEWEST_STEPS
+) -> Grid:
     """Steps short enough for the bias of a short-step scheme to fall at its usual rate; or so much finer."""
     maturity, rates = fixings.maturity, []
     for p, h in model.periods(fixings):
         rate = max(p.kappa / _REVERSION, step_diffusion(p, np.array([h.sum()])) / h.sum() / _DIFFUSION)
-        rates += [min(max(finer * rate, _FEWEST_STEPS / maturity), finer * _MOST_STEPS / maturity)] * len(h)
+        rates += [min(max(finer * rate, fewest / maturity), finer * _MOST_STEPS / maturity)] * len(h)
     grid = fixings.split(np.ceil(fixings.steps * rates - 1e-9))
     while _objection(scheme, model.periods(grid)) and 4 * len(grid.steps) <= MAX_TABLE_STEPS:
         grid = grid.split(2)

@@ -52,8 +52,15 @@ class Hedged(Payoff):
     def discontinuous(self) -> bool:
         return self.option.discontinuous
 
-    def spot_range(self) -> tuple[float, float]:
-        return self.option.spot_range()
+    @property
+    def rough(self) -> bool:
+        return self.option.rough
+
+    def spot_range(self, asset: int = 0) -> tuple[float, float]:
+        return self.option.spot_range(asset)
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        return self.option.spot_features(context, asset)
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
         option, market = self.option.prepared(dynamics, markets, controlled), markets[0]

@@ -1,0 +1,123 @@
+"""Several assets, each under the Heston model or with a leverage L. With ``X = log(S / F)``, asset i has
+
+    dX_i = -L_i**2 V_i / 2 dt + L_i sqrt(V_i) dY_i,
+    dV_i = kappa_i (theta_i - V_i) dt + sigma_i sqrt(V_i) (rho_i dY_i + sqrt(1 - rho_i**2) dZ_i),
+
+where ``dY_i dY_j = R_ij dt`` and the Z are independent of all else. So the matrix R correlates the spots' own Brownian
+motions, a variance is tied to the other assets only through its spot, and each asset keeps its own law.
+
+Dimitroff, Lorenz and Szimayer (2011), "A parsimonious multi-asset Heston model: calibration and derivative pricing",
+International Journal of Theoretical and Applied Finance 14.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.multi_asset.correlation import entries, square_root
+from qlext.dynamics.multi_asset.paths import CorrelatedPathGenerator
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.montecarlo.dynamics import Dynamics, Parameter
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.market import Market
+from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.sampling.jit import Array
+
+Asset = HestonDynamics | SLVDynamics
+
+_NAME = re.compile(r"^\w+")  # That of a parameter, without the index of its piece.
+
+
+def periods_of(asset: Asset, grid: Grid) -> list[Period]:
+    """The steps of a grid, in runs over which an asset's variance has the same parameters."""
+    return asset.periods(grid) if isinstance(asset, HestonDynamics) else [(asset.parameters, grid.steps)]
+
+
+@dataclass(frozen=True, eq=False)
+class MultiAssetDynamics(Dynamics):
+    """The model. Each asset's scheme must drive its variance by one normal a step."""
+
+    members: tuple[Asset, ...]
+    correlation: Array
+
+    @property
+    def assets(self) -> Sequence[Dynamics]:
+        return self.members
+
+    @cached_property
+    def correlation_root(self) -> Array:
+        return square_root(self.correlation)
+
+    @property
+    def scheme(self) -> Any:
+        return self.members[0].scheme
+
+    @property
+    def homogeneous(self) -> bool:  # type: ignore[override]
+        return all(asset.homogeneous for asset in self.members)
+
+    @property
+    def suffixes(self) -> Sequence[str]:
+        return [f"[{index}]" for index in range(len(self.members))]
+
+    def with_assets(self, assets: Sequence[Dynamics]) -> Dynamics:
+        return replace(self, members=cast(tuple[Asset, ...], tuple(assets)))
+
+    def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
+        every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor)
+        pairs = zip(self.members, markets, strict=True)
+        generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
+        rho = [np.concatenate([np.full(len(h), p.rho) for p, h in periods_of(asset, grid)]) for asset in self.members]
+        return CorrelatedPathGenerator(grid, generators, self.correlation_root, np.column_stack(rho), needs)
+
+    def deviation(self, time: float) -> float:
+        return self.members[0].deviation(time)
+
+    @property
+    def volatility(self) -> float:
+        return self.members[0].volatility
+
+    def with_volatility(self, volatility: float) -> Dynamics:
+        return self.with_assets([self.members[0].with_volatility(volatility), *self.members[1:]])
+
+    def named_parameters(self, horizon: float) -> dict[str, Parameter]:
+        """An asset's index comes before a piece's. A correlation that cannot move alone is left out."""
+        parameters = {
+            _NAME.sub(rf"\g<0>{suffix}", name): x
+            for asset, suffix in zip(self.members, self.suffixes, strict=True)
+            for name, x in asset.named_parameters(horizon).items()
+        }
+        return parameters | {f"correlation[{i},{j}]": x for (i, j), x in entries(self.correlation).items()}
+
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        correlation, own = self.correlation.copy(), [dict[str, float]() for _ in self.members]
+        for name, value in values.items():
+            stem, index, piece = re.split(r"[][]", name, maxsplit=2)
+            if stem == "correlation":
+                i, j = map(int, index.split(","))
+                correlation[i, j] = correlation[j, i] = value
+            else:
+                own[int(index)][stem + piece] = value
+        members = [
+            asset.with_parameters(each) if each else asset for asset, each in zip(self.members, own, strict=True)
+        ]
+        return replace(self, correlation=correlation).with_assets(members)
+
+    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        members, fine = [], grid
+        for asset in self.members:
+            member, fine = asset.smoothed(fine)
+            members.append(member)
+        return (self, grid) if tuple(members) == self.members else (self.with_assets(members), fine)
+
+    @property
+    def steady_time(self) -> float:
+        return min(asset.steady_time for asset in self.members)
+
+    def aged(self, dt: float) -> Dynamics:
+        return self.with_assets([asset.aged(dt) for asset in self.members])
