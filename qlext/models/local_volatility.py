@@ -120,7 +120,7 @@ def _missed(black: Any, local_vol: Leverage, curves: Curves, market: Market, end
     quoted = np.flatnonzero((strikes >= black.minStrike()) & (strikes <= black.maxStrike()))
     if len(quoted) == 0:
         return None
-    options = Options([dates[k] for k in quoted], strikes[quoted])
+    options = Options([dates[k] for k in quoted.tolist()], strikes[quoted])
     implied = local_volatilities(local_vol, market, curves.times(options.expiries), options.strikes)
     misses = 1e4 * (implied - _black_volatilities(black, options))
     if abs(misses[worst := int(abs(misses).argmax())]) <= _TOLERATED_MISS_BP:

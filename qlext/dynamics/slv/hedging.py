@@ -68,13 +68,15 @@ class Hedged(Payoff):
             return option
         model = dynamics.parameters, dynamics.leverage, market
         if isinstance(option, Vanillas):
-            return Hedged(option, (hedge_ratios(option.payoffs[0], option.expiry, _NO_BARRIERS, 0.0, *model),))
+            return Hedged(option, (hedge_ratios(option.payoffs[0].__call__, option.expiry, _NO_BARRIERS, 0.0, *model),))
         if not option.low < market.spot < option.high:
             return option
         barriers = math.log(option.low) if option.low > 0 else -math.inf, math.log(option.high)
         if not option.knock_in:
-            return Hedged(option, (hedge_ratios(option.payoff, option.expiry, barriers, option.rebate, *model),))
-        vanilla = hedge_ratios(option.payoff, option.expiry, _NO_BARRIERS, 0.0, *model)
+            return Hedged(
+                option, (hedge_ratios(option.payoff.__call__, option.expiry, barriers, option.rebate, *model),)
+            )
+        vanilla = hedge_ratios(option.payoff.__call__, option.expiry, _NO_BARRIERS, 0.0, *model)
         rest = hedge_ratios(lambda spots: option.rebate - option.payoff(spots), option.expiry, barriers, 0.0, *model)
         return replace(self, option=option, parts=(vanilla, rest))
 

@@ -125,7 +125,7 @@ def scanned(
             smeared += probes.resolve(dates)
         read_times, read_values = probes.readings()
         squares = _mean_square(read_values[:-1], read_values[1:])[:, _AT_FORWARD] * mean_variance(read_times[1:])
-        variance, start = variance + squares @ np.diff(read_times), start + len(span) - 1
+        variance, start = variance + float(squares @ np.diff(read_times)), start + len(span) - 1
         times.append(read_times)
         values.append(read_values)
         breaks += _breaks(read_times, read_values, dates)
