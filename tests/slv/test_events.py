@@ -10,6 +10,7 @@ from markets import CALL, DAYS, PUT, TODAY, assert_close, flat, heston, npv, run
 
 import qlext
 from qlext.montecarlo.grid import Grid
+from qlext_adapters.quantlib.local_vol import SurfaceReader
 
 ENGINE = qlext.MCHestonSLVEngine
 MILD, BLACK = (0.04, 1.5, 0.04, 0.3, -0.6), (0.04, 1.0, 0.04, 1e-4, 0.0)
@@ -105,6 +106,20 @@ def test_a_table_gives_up_an_event_of_a_minute_even_through_a_handle():
     handle.linkTo(table(days, values))
     leverage = without_mixing(handle)._calibrated().dynamics.leverage
     assert variance_by(leverage, END) == pytest.approx(integral(days, values, END), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["times", "dates", "cubic", "sloping wings", "moving strikes"])
+def test_a_table_is_read_as_quantlib_reads_it(kind):
+    strikes, values = [60.0, 90.0, 100.0, 150.0], ql.Matrix(np.random.default_rng(1).uniform(1, 2, (4, 3)).tolist())
+    times = [TODAY + 30, TODAY + 31, TODAY + 300] if kind == "dates" else [0.1, 0.2, 0.9]
+    strikes = [[k + shift for k in strikes] for shift in (0, 5, 10)] if kind == "moving strikes" else strikes
+    wings = [ql.FixedLocalVolSurface.InterpolatorDefaultExtrapolation] * 2 * (kind == "sloping wings")
+    surface = ql.FixedLocalVolSurface(TODAY, times, strikes, values, DAYS, *wings)
+    if kind == "cubic":
+        surface.setInterpolation("cubic")
+    read, spots = SurfaceReader(surface, "it", 0.5), np.linspace(40, 170, 14)
+    for time in (0.0, 0.083, 0.2, 0.55, 1.5):
+        assert read(time, spots)[0] == pytest.approx([surface.localVol(time, spot, True) for spot in spots], rel=1e-12)
 
 
 def test_a_smooth_surface_has_no_breaks_and_a_noisy_one_ends_the_search():

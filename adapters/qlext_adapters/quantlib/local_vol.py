@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import numbers
 from itertools import repeat
 from typing import Any
 
@@ -15,12 +16,16 @@ from qlext_adapters.quantlib.curves import reading
 #: Within 1e-6 of a kink of the smile, ``ql.LocalVolSurface`` differences across it and gives nearly zero or fails. The
 #: forward is often a quoted strike, so every spot is read this much higher.
 _OFF_THE_KINK = 1 + 3e-6
+#: A call into QuantLib takes a microsecond or two. A table with no more entries than a year's calibration would read
+#: is read once at its own nodes, and interpolated in NumPy.
+_LARGEST_COPIED_TABLE = 30_000
 
 
 def install() -> None:
-    """Start recording what these classes have no getter for: a table's times, a Black surface, a handle's link."""
+    """Start recording what these classes have no getter for: a table's nodes, a Black surface, a handle's link."""
     for class_name, name, record in [
-        ("FixedLocalVolSurface", "__init__", _record_times),
+        ("FixedLocalVolSurface", "__init__", _record_nodes),
+        ("FixedLocalVolSurface", "setInterpolation", _forget_strikes),
         ("LocalVolSurface", "__init__", _record_first_argument),
         ("NoExceptLocalVolSurface", "__init__", _record_first_argument),
         ("LocalVolTermStructureHandle", "__init__", _record_first_argument),
@@ -38,9 +43,17 @@ def _recording(method: patching.Method, record: patching.Method) -> patching.Met
     return recording
 
 
-def _record_times(surface: Any, args: tuple[Any, ...]) -> None:
+def _record_nodes(surface: Any, args: tuple[Any, ...]) -> None:
     times = [surface.timeFromReference(each) if isinstance(each, ql.Date) else each for each in args[1]]
     surface.__dict__["_qlext_times"] = np.array(times, float) if times else None  # An iterator has been used up.
+    # With no further arguments it is flat beyond its strikes. They may also be given for each time.
+    strikes = list(args[2]) if len(args) == 5 else []
+    is_rectangle = times and strikes and isinstance(strikes[0], numbers.Real)
+    surface.__dict__["_qlext_strikes"] = np.array(strikes, float) if is_rectangle else None
+
+
+def _forget_strikes(surface: Any, args: tuple[Any, ...]) -> None:
+    surface.__dict__["_qlext_strikes"] = None  # It may no longer be linear between them.
 
 
 def _record_first_argument(instance: Any, args: tuple[Any, ...]) -> None:
@@ -105,12 +118,29 @@ class SurfaceReader:
         self._surface, self._read = surface, patching.compiled("LocalVolTermStructure", "localVol")
         self._is_constant = isinstance(surface, ql.LocalConstantVol)
         self.knots = np.empty(0) if self._is_constant else vars(surface).get("_qlext_times")
+        self._strikes = vars(surface).get("_qlext_strikes")
+        self._columns: dict[int, np.ndarray] = {}
 
     def __call__(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The values, with NaN where QuantLib raises; and what it first said."""
         if self._is_constant and len(spots) > 1:
             value, cause = self(time, spots[:1])
             return value.repeat(len(spots)), cause
+        if self.knots is None or self._strikes is None or self.knots.size * self._strikes.size > _LARGEST_COPIED_TABLE:
+            return self._from_quantlib(time, spots)
+        position = float(np.interp(time, self.knots, np.arange(len(self.knots))))
+        values, share = self._column(int(position)), position % 1
+        if share > 0:
+            values = values + share * (self._column(int(position) + 1) - values)
+        return np.interp(spots, self._strikes, values), None
+
+    def _column(self, index: int) -> np.ndarray:
+        assert self.knots is not None and self._strikes is not None
+        if index not in self._columns:
+            self._columns[index] = self._from_quantlib(float(self.knots[index]), self._strikes)[0]
+        return self._columns[index]
+
+    def _from_quantlib(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:
         values: list[float] = []
         spots = spots * _OFF_THE_KINK if self.knots is None else spots
         calls, cause = map(self._read, repeat(self._surface), repeat(time), spots.tolist(), repeat(True)), None
