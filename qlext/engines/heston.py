@@ -53,6 +53,9 @@ class MCHestonEngine(MonteCarloEngine):
     averageStrike : bool
         Whether Asian options pay the spot at expiry against the average, and not the average against their strike.
         QuantLib too says that by the choice of engine.
+    dividends : ql.DividendSchedule, or sequence of ql.FixedDividend and ql.FractionalDividend, optional
+        On each date the spot drops by the cash or by that share of itself, but not under zero, as in
+        ``ql.FdHestonVanillaEngine``. They are on top of the dividend yield. Those before today are left out.
 
     Warnings
     --------

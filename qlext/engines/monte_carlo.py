@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,13 @@ import QuantLib as ql
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
+from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.inputs import Inputs
 from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results, labelled
 from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
+from qlext.models.dividends import Schedule, markets_of
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.differences import Derivative, estimate
 from qlext.montecarlo.exercise.planning import Planner
@@ -69,6 +70,7 @@ class MonteCarloEngine(Engine):
         monitoringDates: Iterable[ql.Date] | None = None,
         maxWork: float = MAX_WORK,
         averageStrike: bool = False,
+        dividends: Any = None,
     ) -> None:
         _refuse_asian_order(timeSteps, timeStepsPerYear, antitheticVariate)
         if timeSteps is not None and timeStepsPerYear is not None:
@@ -100,6 +102,7 @@ class MonteCarloEngine(Engine):
         )
         self._conventions = Conventions(monitoring, flag("averageStrike", averageStrike))
         self._set_model(process)
+        self._schedules = self._schedules_of(dividends)
 
     @property
     def seed(self) -> int:
@@ -108,6 +111,10 @@ class MonteCarloEngine(Engine):
 
     def _set_model(self, process: Any) -> None:
         raise NotImplementedError
+
+    def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
+        """The dividends of each asset."""
+        return [Schedule.of(dividends)]
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         """The market, with time zero at ``reference``; or, for None, at the usual date."""
@@ -137,7 +144,11 @@ class MonteCarloEngine(Engine):
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
         markets = self._markets(payoffs, curves)
-        refinements = partial(self._refinements, smooth=smooth, reference=curves.reference)
+
+        def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
+            planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
+            return self._refinements(planned, smooth, curves.reference)
+
         estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
             planner = Planner(refinements, self._stepping, markets, self._target, self.seed, workers)
@@ -145,7 +156,7 @@ class MonteCarloEngine(Engine):
 
     def _markets(self, payoffs: Sequence[Payoff], curves: Curves) -> list[Market]:
         dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
-        return [Market(*snapshot) for snapshot in curves.snapshots(dense)]
+        return markets_of(curves, self._schedules, dense)
 
     def _records(self, pricing: Pricing) -> list[Results]:
         """One for each price of each payoff."""

@@ -12,7 +12,8 @@ from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.dynamics.slv.steps import coarsest_grid
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.models.given_leverage import slv_model
+from qlext.models.dividends import Schedule
+from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo import progress
 from qlext.montecarlo.payoff import Payoff
@@ -52,6 +53,9 @@ class MCHestonSLVEngine(MonteCarloEngine):
 
     def _set_model(self, process: Any) -> None:
         self._model = slv_model(process)
+
+    def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
+        return [schedule_under(self._model, Schedule.if_given(dividends))]
 
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.cash_dividends import path_generator, pricer_of
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -61,7 +62,7 @@ class Simulation:
         spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
         conditional = self.estimator.conditional
         needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
-        return self.dynamics.path_generator(self.grid, self.markets, needs)
+        return path_generator(self.dynamics, self.grid, self.markets, needs)
 
     @cached_property
     def source(self) -> Source:
@@ -71,7 +72,7 @@ class Simulation:
     @cached_property
     def pricers(self) -> list[PathPricer]:
         """One for each payoff."""
-        return [payoff.pricer(self.context(payoff)) for payoff in self.payoffs]
+        return [pricer_of(payoff, self.context(payoff)) for payoff in self.payoffs]
 
     def context(self, payoff: Payoff) -> Context:
         """What a payoff may know of this simulation."""
@@ -167,8 +168,10 @@ class Job:
 
     @property
     def smallest_block(self) -> int:
-        """The fewest paths that its pricers ask for in a block, as far as memory allows."""
-        return min(max(pricer.smallest_block for pricer in self.simulations[0].pricers), _MOST_NUMBERS // self.stored)
+        """The fewest paths that its generator and its pricers ask for in a block, as far as memory allows."""
+        leader = self.simulations[0]
+        asked = max(leader.generator.smallest_block, *(pricer.smallest_block for pricer in leader.pricers))
+        return min(asked, _MOST_NUMBERS // self.stored)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         """For each combination and then each payoff, the rows of samples and how many of them are values."""

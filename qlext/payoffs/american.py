@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
-from qlext.montecarlo.exercise.payoff import Control, EarlyExercise
+from qlext.montecarlo.exercise.payoff import Control, EarlyExercise, Stopping
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Context, Payoff
@@ -18,7 +19,13 @@ from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
 
 # Of the control, for each standard deviation in half its window. More would remove no noise that a hedge leaves.
-_TERMS_A_DEVIATION, _MOST_TERMS = 5.5, 96
+_TERMS_A_DEVIATION, _MOST_TERMS = 4.5, 128
+# A path that leaves the window is an outlier in every regression. So the window is wider than a control's usual one,
+# and lies up to this share of its half towards the heavier tail, by how fast the variance moves with the log spot.
+_WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
+_FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
+# Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
+_SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 2.5, 51)
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -50,6 +57,22 @@ class EarlyVanilla(EarlyExercise):
         far = of_spot if self.sign > 0 else of_strike
         return bool(min(far.min(), (of_spot + of_strike).min()) >= -_ROUNDING)
 
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        """Gamma jumps at today's exercise boundary. The policy knows it only later, once its paths have spread."""
+        policy, spot = self.policy, context.market.spot
+        if policy is None or policy.immediate or not policy.dates.today:
+            return super().spot_range(context, asset)
+        times, stopping = policy.dates.times, Stopping(self, policy, context, hedged=False)
+        date = int(times.searchsorted(_SPREAD_TIME * times[-1]))
+        boundary = 0.0 if self.sign < 0 else np.inf
+        if date < stopping.last and policy.holdings[date] is not None:
+            position = stopping.today.repeat(len(_SCORES), axis=2)
+            position[LOG_SPOT] += self.sign * _SCORES * context.dynamics.deviation(times[date])
+            paths, values = stopping.candidates(date, position)
+            for first in paths[stopping.advantages(date, position.take(paths, axis=2), values)[0] > 0][:1]:
+                boundary = spot * np.exp(position[LOG_SPOT, 0, first] - position[LOG_SPOT, 0, 0])
+        return (boundary, np.inf) if self.sign < 0 else (0.0, boundary)
+
     def basis(self, context: Context, dates: Dates) -> Basis:
         discounts = self.payment_discounts(context.market, dates.times)
         return SplineBasis.of(self.sign, self.strike, context, dates, discounts)
@@ -58,17 +81,26 @@ class EarlyVanilla(EarlyExercise):
         if (law := context.dynamics.affine_law(times)) is None:
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
-        window = Window.around(log_forwards[-1], law, times)
-        terms = _TERMS_A_DEVIATION * window.half_width / context.dynamics.deviation(times[-1])
-        window = window._replace(terms=min(16 * math.ceil(terms / 16), _MOST_TERMS))
+        window = _window(context.dynamics, law, times, log_forwards[-1])
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
+        # Between two dividends it follows the option whose strike is higher by the cash to come.
+        paid = context.market.dividends.paid(times, context.market.log_forward)
+        scales = 1 + np.exp(log_forwards[-1]) * (paid[-1] - paid) / (self.strike or math.inf)
 
         def control(date: int, position: Array) -> Array:
-            log_spots = position[LOG_SPOT, 0]
+            log_spots = position[LOG_SPOT, 0] - math.log(scales[date])
             if date == len(times) - 1:
                 return discount * claim(log_spots)
             variances = np.ascontiguousarray(position[VARIANCE, 0])
-            return discount * valuation(np.full(len(log_spots), date), log_spots, variances)
+            return discount * scales[date] * valuation(np.full(len(log_spots), date), log_spots, variances)
 
         return control
+
+
+def _window(dynamics: Dynamics, law: AffineLaw, times: Array, log_forward: float) -> Window:
+    deviation = dynamics.deviation(times[-1])
+    half_width = max(_WIDENING * Window.around(log_forward, law, times).half_width, _FEWEST_DEVIATIONS * deviation)
+    lean = _LEAN * float(np.clip(dynamics.variance_slopes(times).mean() / _STEEP_SLOPE, -1.0, 1.0))
+    terms = min(16 * math.ceil(_TERMS_A_DEVIATION * half_width / deviation / 16), _MOST_TERMS)
+    return Window(log_forward + lean * half_width, half_width, terms)
