@@ -11,6 +11,7 @@ from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.dynamics.slv.steps import coarsest_grid
+from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
@@ -86,7 +87,7 @@ class MCHestonSLVEngine(MonteCarloEngine):
             return pricing
         # A hedge would take from the differences no more noise than it costs.
         options = tuple(each.option if isinstance(each, Hedged) else each for each in finest.payoffs)
-        grid = coarsest_grid(fixing_grid(options), dynamics, finest.grid)
+        grid = coarsest_grid(fixing_grid(with_dividend_nodes(options, finest.markets, True)), dynamics, finest.grid)
         workers = Workers(self._threads, self._executor, progress.silent)
         errors = calibration_errors(replace(finest, payoffs=options), grid, workers)
         return replace(pricing, calibration_errors=errors)

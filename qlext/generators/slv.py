@@ -12,6 +12,7 @@ from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
+from qlext_adapters.quantlib.curves import Curves
 
 
 class HestonSLVPathGenerator(Generator):
@@ -39,7 +40,7 @@ class HestonSLVPathGenerator(Generator):
         super().__init__(self._slv._observables(), times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
 
     def _curves(self) -> Curves:
-        return Curves(self._slv._heston.process)
+        return self._slv._curves(None)
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
         dynamics = self._slv._dynamics(self._grid.maturity)

@@ -116,3 +116,11 @@ def test_only_a_model_calibrated_here_has_a_calibration_error():
     given = ql.HestonSLVProcess(heston(), skewed_leverage())
     assert run(vanilla(days=30), given, ENGINE, requiredSamples=256).calibrationError is None
     assert run(vanilla(days=30), heston(), timeSteps=8, requiredSamples=256).calibrationError is None
+
+
+@pytest.mark.parametrize("dividend", [ql.FixedDividend(4.0, TODAY + 60), ql.FractionalDividend(0.04, TODAY + 60)])
+def test_the_hedge_moves_no_price_across_a_dividend(dividend):
+    given, option = ql.HestonSLVProcess(heston(MILD), skewed_leverage()), barrier(ql.Barrier.DownOut, 80.0, plain())
+    options = {"dividends": [dividend], "timeSteps": 32, "requiredSamples": 2**15}
+    unhedged = run(option, given, ENGINE, controlVariate=False, **options)
+    assert_close(run(option, given, ENGINE, **options), unhedged.value, bias=4 * unhedged.errorEstimate)

@@ -17,7 +17,7 @@ import numpy as np
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.hedge_ratios import DELTA, VEGA, HedgeRatios, hedge_ratios
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.barrier import Barrier
@@ -56,14 +56,15 @@ class Hedged(Payoff):
     def rough(self) -> bool:
         return self.option.rough
 
-    def spot_range(self, asset: int = 0) -> tuple[float, float]:
-        return self.option.spot_range(asset)
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        return self.option.spot_range(context, asset)
 
     def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
         return self.option.spot_features(context, asset)
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
         option, market = self.option.prepared(dynamics, markets, controlled), markets[0]
+        controlled = controlled and not pays_cash(markets)  # Over a drop, the spot's return does not have mean zero.
         if not (controlled and isinstance(dynamics, SLVDynamics) and isinstance(option, Barrier | Vanillas)):
             return option
         model = dynamics.parameters, dynamics.leverage, market
@@ -82,7 +83,8 @@ class Hedged(Payoff):
 
     def pricer(self, context: Context) -> PathPricer:
         pricer = self.option.pricer(context)
-        return _Pricer(pricer, self.parts, context) if isinstance(context.dynamics, SLVDynamics) else pricer
+        can_hedge = context.controlled and isinstance(context.dynamics, SLVDynamics)
+        return _Pricer(pricer, self.parts, context) if can_hedge else pricer
 
 
 def hedged(payoff: Payoff) -> Payoff:

@@ -111,7 +111,8 @@ def move_spots(c: Any, row: Array, draws: Draws, heston: Tile, log_spot: Array, 
             milstein = smaller(beta * (m * m - q), b * (abs(m) + spread[i]))
             correction = beta * q * (b * rho_sigma_h + beta * q)
             moves[i] = b * m + milstein - 0.5 * (q * (b * b + 2.0 * b * beta * m + beta * beta * q) + correction)
-            squares[i] = larger((b + beta * m) ** 2 * q + correction, 0.0)
+            midway = b + beta * m
+            squares[i] = larger(midway * midway * q + correction, 0.0)
     for i in range(TILE):
         log_spot[i] += moves[i]
     for i in range(TILE):
