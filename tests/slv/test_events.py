@@ -118,7 +118,7 @@ def test_a_table_is_read_as_quantlib_reads_it(kind):
     if kind == "cubic":
         surface.setInterpolation("cubic")
     read, spots = SurfaceReader(surface, "it", 0.5), np.linspace(40, 170, 14)
-    for time in (0.0, 0.083, 0.2, 0.55, 1.5):
+    for time in (0.0, 0.083, 0.21, 0.55, 1.5):
         assert read(time, spots)[0] == pytest.approx([surface.localVol(time, spot, True) for spot in spots], rel=1e-12)
 
 

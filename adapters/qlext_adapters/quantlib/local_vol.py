@@ -128,6 +128,8 @@ class SurfaceReader:
             return value.repeat(len(spots)), cause
         if self.knots is None or self._strikes is None or self.knots.size * self._strikes.size > _LARGEST_COPIED_TABLE:
             return self._from_quantlib(time, spots)
+        if not self.knots[0] <= time <= self.knots[-1]:  # There QuantLib's wings slope, even if it was told otherwise.
+            return self._from_quantlib(time, spots)
         position = float(np.interp(time, self.knots, np.arange(len(self.knots))))
         values, share = self._column(int(position)), position % 1
         if share > 0:
