@@ -71,7 +71,7 @@ def main() -> None:
     options = parser.parse_args()
     against_quantlib(options.scale)
     accuracy(options.scale)
-    quotes_to_barrier(*calibrate_heston(options.sheet), options.scale)
+    quotes_to_barrier(*calibrate_heston(options), options.scale)
 
 
 if __name__ == "__main__":
