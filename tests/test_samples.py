@@ -12,7 +12,6 @@ import QuantLib as ql
 from markets import (
     CALL,
     DAYS,
-    PUT,
     TODAY,
     analytic,
     assert_agree,
@@ -34,6 +33,7 @@ SAMPLES = Path(__file__).parents[1] / "samples"
 SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
 # A benchmark prints timings, so all that is asked of it is to reach its last line.
 BENCHMARKS = {
+    "benchmarks/several_assets.py": ("--scale 0.01", "Twenty assets"),
     "benchmarks/barriers.py": ("--scale 0.001", "ten-year put"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
@@ -83,7 +83,7 @@ def sheet():
 def test_no_script_is_left_out():
     scripts = {path.relative_to(SAMPLES).as_posix() for path in SAMPLES.rglob("*.py")}
     tested = {f"{name.removeprefix('test_')}.py" for name in globals() if name.startswith("test_")}
-    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py"}
+    assert scripts - tested == {*BENCHMARKS, "common.py", "benchmarks/harness.py", "benchmarks/note_by_peers.py"}
 
 
 @pytest.mark.parametrize("script", BENCHMARKS)
@@ -113,15 +113,30 @@ def test_autocallable(output_of):
     assert_agree(delta, estimate((values(1.02 * spots) - values(0.98 * spots)) / 4), bias=0.005, max_error=0.015)
 
 
+@pytest.mark.slow
+def test_worst_of(output_of):
+    output = output_of("worst_of.py", "--samples 8192")
+    price, in_numpy = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("Price under SLV", "The same in NumPy"))
+    assert_agree(price, in_numpy, max_error=0.3)
+    assert sum(row[0] for row in rows(output, r"\d{4}-\d\d-\d\d  redeemed")) == pytest.approx(100, abs=0.5)
+    assert all(row[0] > 0 for row in rows(output, r"(?:spot|correlation)\[[\d,]+\]"))
+    assert Path("figures/worst-of.png").exists()
+
+
 def test_calibrate_and_price(output_of):
-    table, tolerance = rows(output_of("calibrate_and_price.py"), r"\d{4}-\d\d-\d\d"), 0.005
-    for (strike, formula, value, error, *_), quote in zip(table, sheet(), strict=True):
-        assert_close(qlext.Estimate(value, error), formula, bias=tolerance / 2, max_error=tolerance)
-        time = (ql.DateParser.parseISO(quote["expiry"]) - TODAY) / 365
-        discount, dividend_discount = (np.exp(-float(quote[name]) * time) for name in ("rate", "dividend_yield"))
-        terms = CALL if strike >= 100 else PUT, float(quote["strike"]), 100 * dividend_discount / discount
-        volatility = ql.blackFormulaImpliedStdDev(*terms, value, discount) / time**0.5
-        assert volatility == pytest.approx(float(quote["implied_vol"]), abs=0.01)  # No Heston model fits the sheet.
+    output = output_of("calibrate_and_price.py")
+    assert len(output.splitlines()) <= 24 and max(map(len, output.splitlines())) <= 120
+    theirs, ours, price = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("QuantLib", "qlext", "price"))
+    assert_agree(ours, theirs, bias=0.01)  # The bias is for QuantLib's steps.
+
+    parameters = [float(value) for value in re.findall(r"(?:v0|kappa|theta|sigma|rho) ([-\d.]+)[,;]", output)]
+    dates, (rate, dividend) = [91, 182, 273, 365], (0.03, float(sheet()[0]["dividend_yield"]))
+    levels = simulate(Asset(*parameters, rate, dividend), [day / 365 for day in dates], 2**15, 200).spot / 100
+    value = 100 * np.where(levels[:, -1] < 0.7, levels[:, -1], 1.0) * np.exp(-rate)
+    for level, day in zip(levels.T[::-1], dates[::-1], strict=True):
+        discount = np.exp(-rate * day / 365)
+        value = np.where(level >= 1, 100 * discount, value) + 2 * discount * (level >= 0.8)
+    assert_agree(price, estimate(value), bias=0.1, max_error=0.05)  # The bias is for the sheet's sloped curve.
 
 
 def test_equity_book(output_of):
