@@ -220,7 +220,7 @@ def test_premia_slv(output_of):
 
 @pytest.mark.parametrize("samples", [2**12, pytest.param(2**16, marks=pytest.mark.slow)])
 def test_slv_from_quotes(output_of, samples):
-    table = rows(output_of("slv_from_quotes.py", f"--samples {samples}"), r"\d{4}-\d\d-\d\d")
+    table = rows(output_of("slv_from_quotes.py", f"--samples {samples}").partition("Leverage")[2], r"\d{4}-\d\d-\d\d")
     for (strike, target, gap, noise), quote in zip(table, sheet(), strict=True):
         assert (strike, target / 100) == pytest.approx((float(quote["strike"]), float(quote["implied_vol"])))
         # In basis points. The calibration has as many paths as the report, and is allowed as much noise.

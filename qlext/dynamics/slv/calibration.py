@@ -31,7 +31,7 @@ _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even
 _LARGEST_TREND = 0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail just reached.
 _SMALLEST_SHARE = 1e-3  # Of the mean variance. It keeps the leverage finite where every particle has V = 0.
 #: A calibration has plainly failed if the mean spot is off the forward by so many standard errors and this share, or
-#: if the particles had less than this share of the local variance. A sound one is ten times nearer on both counts.
+#: if the particles had less than this share of the local variance. The fit report shows lesser faults.
 _DRIFT_ERRORS, _LARGEST_DRIFT, _LEAST_REACHED = 6, 0.002, 0.75
 _NOT_CALIBRATED = "the particles did not calibrate: {}; take more steps and paths, or lower mixingFactor"
 
