@@ -37,9 +37,12 @@ CLOCKS = {
     "surface by 30/360": (2, ql.Actual360(), 0, THIRTY),
     "curve by business days": (0, ql.Business252(ql.TARGET()), 0, DAYS),
 }
+QUICK_CLOCKS = ("lagged curve", "curve by 30/360")
 
 
-@pytest.mark.parametrize("clocks", CLOCKS)
+@pytest.mark.parametrize(
+    "clocks", [pytest.param(name, marks=() if name in QUICK_CLOCKS else pytest.mark.slow) for name in CLOCKS]
+)
 def test_vanillas_have_the_surfaces_variance_by_date(clocks):
     curve_lag, curve_days, *surface_clock = CLOCKS[clocks]
     process = heston(MILD, dated(0.03, curve_lag, curve_days), dated(0.01, curve_lag))

@@ -141,7 +141,7 @@ def earnings():
 @pytest.mark.parametrize(
     "options", [{"requiredTolerance": 0.005}, {"requiredSamples": 2**16}, {"requiredSamples": 2**16, "timeSteps": 12}]
 )
-@pytest.mark.parametrize("day", [29, 30, 70])
+@pytest.mark.parametrize("day", [30, *(pytest.param(day, marks=pytest.mark.slow) for day in (29, 70))])
 def test_prices_keep_the_events(earnings, options, day):
     model, exact = earnings
     result = run(vanilla(days=day), model, ENGINE, **options)

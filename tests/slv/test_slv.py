@@ -60,7 +60,9 @@ def local_vol_price(option, process):
 
 @functools.cache
 def calibrated():
-    return qlext.HestonSLVModel(as_surface(skewed), ql.HestonModel(curved()), TODAY + 730, seed=1)
+    return qlext.HestonSLVModel(
+        as_surface(skewed), ql.HestonModel(curved()), TODAY + 730, calibrationPaths=2**18, seed=1
+    )
 
 
 def smile():
