@@ -120,7 +120,7 @@ class MonteCarloEngine(Engine):
         """The market, with time zero at ``reference``; or, for None, at the usual date."""
         raise NotImplementedError
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
         raise NotImplementedError
 
@@ -146,7 +146,8 @@ class MonteCarloEngine(Engine):
         markets = self._markets(payoffs, curves)
 
         def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
-            return self._refinements(with_dividend_nodes(planned, markets, self._needs_whole_curves), smooth)
+            planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
+            return self._refinements(planned, smooth, curves.reference)
 
         estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:
@@ -176,6 +177,7 @@ class MonteCarloEngine(Engine):
                     lowerValue=_known(pricing.bounds, (0, row)),
                     upperValue=_known(pricing.bounds, (1, row)),
                     additionalResults=additional,
+                    calibrationError=_known(pricing.calibration_errors, row),
                 )
                 for row in range(start, start + payoff.prices)
             ]

@@ -66,9 +66,9 @@ class MCMultiAssetEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
-        dynamics = self._model._dynamics(fixings.maturity)
+        dynamics = self._model._dynamics(fixings.maturity, reference)
         fixings = with_breaks(dynamics, fixings)
         given = self._stepping.grid(fixings)
         grid = given or first_steps(dynamics, fixings, self._scheme)

@@ -49,6 +49,9 @@ class Results:
     additionalResults : mapping of str to Estimate, or to a mapping of ql.Date to Estimate
         Other means over the paths of the price, such as an autocallable's probabilities. The tolerance and the bound
         on the bias are those of the price alone.
+    calibrationError : float or None
+        Under a :class:`HestonSLVModel`, the standard deviation of the price over the seeds of its calibration, known to
+        about a third of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
     cashFlows : mapping of ql.Date to Estimate
         The expected amount at each payment date to come, not discounted, for a `CashFlowContract` or an `Autocallable`.
     """
@@ -65,6 +68,7 @@ class Results:
     lowerValue: float | None = None
     upperValue: float | None = None
     additionalResults: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    calibrationError: float | None = None
 
     @property
     def cashFlows(self) -> Mapping[ql.Date, Estimate]:

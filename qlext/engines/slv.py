@@ -7,12 +7,20 @@ from typing import Any
 import QuantLib as ql
 
 from qlext.dynamics.heston.planning import scheme_for
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.hedging import Hedged, hedged
+from qlext.dynamics.slv.noise import calibration_errors
+from qlext.dynamics.slv.steps import coarsest_grid
+from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.models.slv import HestonSLVModel
+from qlext.montecarlo import progress
 from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, fixing_grid
+from qlext.montecarlo.run import Workers
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -24,13 +32,15 @@ class MCHestonSLVEngine(MonteCarloEngine):
     slvModel : HestonSLVModel, ql.HestonSLVMCModel, ql.HestonSLVFDMModel or ql.HestonSLVProcess
         The last three bring QuantLib's leverage function and mixing factor.
 
-    The other parameters are those of :class:`MCHestonEngine`. By default the steps and the scheme are the model's;
-    with a tolerance, the steps are halved until their bias is small.
+    The other parameters are those of :class:`MCHestonEngine`. By default the steps and the scheme are the model's.
+    With a tolerance the steps start far longer, and are halved until their bias is small. Steps that are given also
+    stop at each jump of the volatility in time.
 
     Warnings
     --------
-    The error estimate is that of the pricing paths, and does not hold the calibration's noise: see
-    :meth:`HestonSLVModel.fitReport`. Greeks keep the leverage function as it is, as QuantLib's PDE engines do.
+    The error estimate is that of the pricing paths, and the bias that of the steps. The calibration's noise is in the
+    results' ``calibrationError``, and :meth:`HestonSLVModel.fitReport` shows its bias.
+    Greeks keep the leverage function as it is, as QuantLib's PDE engines do.
 
     Notes
     -----
@@ -52,16 +62,32 @@ class MCHestonSLVEngine(MonteCarloEngine):
         return self._model._observables()
 
     def _curves(self, reference: ql.Date | None) -> Curves:
-        return Curves(self._model._heston.process, reference)
+        return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
-        dynamics, given = self._model._dynamics(fixings.maturity), self._stepping.grid(fixings)
-        grid = given or fixings.with_nodes(dynamics.leverage.grid.times)
-        scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
-        dynamics = replace(dynamics, scheme=scheme)
+        dynamics, given = self._model._dynamics(fixings.maturity, reference), self._stepping.grid(fixings)
+        p, leverage, scheme = dynamics.parameters, dynamics.leverage, self._scheme or dynamics.scheme
+        grid = given.with_nodes(leverage.breaks) if given else fixings.with_nodes(leverage.grid.times)
+        dynamics = replace(dynamics, scheme=scheme_for([(p, grid.steps)], scheme))
         # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.
         trusted = isinstance(self._model, HestonSLVModel) and self._target.tolerance is None
-        if given or trusted or dynamics.leverage.frozen or fixings.maturity == 0:
+        if given or trusted or leverage.frozen or fixings.maturity == 0:
             return [Refinement.fixed(dynamics, grid)]
+        if self._target.tolerance is not None:
+            grid = coarsest_grid(fixings, dynamics, grid)
         return [Refinement.of_steps(dynamics, grid, min(scheme._weak_order, 1.0))]
+
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
+        if smooth:  # A calibration helper asks for many prices, and for nothing else.
+            return super()._simulate(payoffs, curves, smooth)
+        pricing = super()._simulate([hedged(payoff) for payoff in payoffs], curves)
+        finest, dynamics = pricing.simulation, pricing.simulation.dynamics
+        if not isinstance(dynamics, SLVDynamics) or dynamics.noise is None or finest.grid.maturity == 0:
+            return pricing
+        # A hedge would take from the differences no more noise than it costs.
+        options = tuple(each.option if isinstance(each, Hedged) else each for each in finest.payoffs)
+        grid = coarsest_grid(fixing_grid(with_dividend_nodes(options, finest.markets, True)), dynamics, finest.grid)
+        workers = Workers(self._threads, self._executor, progress.silent)
+        errors = calibration_errors(replace(finest, payoffs=options), grid, workers)
+        return replace(pricing, calibration_errors=errors)

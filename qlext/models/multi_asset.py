@@ -122,14 +122,16 @@ class MultiAssetModel:
                 raise Error(f"assets[{index}]: {cause}") from cause
         return schedules
 
-    def _dynamics(self, horizon: float) -> MultiAssetDynamics:
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> MultiAssetDynamics:
         """The model as it is now, up to the time ``horizon``."""
         matrix = self._matrix()
         members: list[Asset] = []
         for index, source in enumerate(self._sources):
             try:
-                is_heston = isinstance(source, HestonFamily)
-                members.append(source._diffusion(horizon) if is_heston else source._dynamics(horizon))  # type: ignore[union-attr]
+                if isinstance(source, HestonFamily):
+                    members.append(source._diffusion(horizon))
+                else:
+                    members.append(source._dynamics_by_curve(horizon, reference))
             except Error as cause:
                 raise Error(f"assets[{index}]: {cause}") from cause
         return MultiAssetDynamics(tuple(members), matrix)

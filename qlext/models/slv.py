@@ -1,4 +1,11 @@
-"""The Heston stochastic-local volatility model."""
+"""The Heston stochastic-local volatility model. With F the forward and eta the mixing factor,
+
+    d(S / F) / (S / F) = L(t, S) sqrt(V) dW,
+    dV = kappa (theta - V) dt + eta sigma sqrt(V) dB,        dW dB = rho dt,
+    L(t, S)**2 = sigma_LV(t, S)**2 / E[V(t) | S(t) = S].
+
+This is the public class. The numerical methods are in `qlext.dynamics.slv`.
+"""
 
 import threading
 from collections.abc import Iterable
@@ -12,15 +19,16 @@ from qlext.arguments import checked_date, checked_dates, checked_scheme, checked
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
-from qlext.dynamics.slv import repricing
-from qlext.dynamics.slv.calibration import Calibration, Method
+from qlext.dynamics.slv import export, repricing
+from qlext.dynamics.slv.calibration import Calibration, Method, Problem
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.leverage import node_offsets
-from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid, refined
-from qlext.dynamics.slv.surfaces import Surface, warn_once
+from qlext.dynamics.slv.scan import Scan
+from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_grid, refined
+from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
+from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -30,18 +38,24 @@ from qlext.montecarlo.simulation import Estimator
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
-from qlext_adapters.quantlib.local_vol import SurfaceReader, fixed_surface, is_local_vol
+from qlext_adapters.quantlib.local_vol import (
+    fixed_surface,
+)
 from qlext_adapters.quantlib.signals import Lazy
 
+#: Limits that keep a calibration within a few gigabytes; the last is on steps times bins.
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-_DEFAULT_PATHS, _DEFAULT_PATH_STEPS, _PILOT_PATHS = (2**19, 2**20), 1.5e9, 2**15
+#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds.
+_DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 3e8
+_PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
-_FARTHEST_EXPORTED = 8.0  # Widths from the forward.
+_REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
 
 
 class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
+    scan: Scan
 
 
 class HestonSLVModel:
@@ -52,7 +66,8 @@ class HestonSLVModel:
     Parameters
     ----------
     localVol : ql.LocalVolTermStructure, its handle, or callable
-        A callable takes a time and an array of spots. Times are those of the Heston model's risk-free curve.
+        The model's time is a term structure's own, by its reference date and day counter. A callable takes a time of
+        the Heston model's risk-free curve, and an array of spots. Jumps in time are found, and become nodes.
     hestonModel : ql.HestonModel or ql.HestonProcess
         It also gives the spot and the curves.
     endDate : ql.Date
@@ -62,10 +77,10 @@ class HestonSLVModel:
     nBins : int, optional
         The cells of the smooth estimate, 128 by default; or the paper's bins, 20 by default.
     calibrationPaths : int, optional
-        By default a million, or down to half that if there are many steps. That leaves a noise of a basis point or
-        two in implied volatility.
+        By default a million, or down to a quarter of that if there are many steps. That leaves a noise of one to three
+        basis points of implied volatility; a price's ``calibrationError`` says what it adds to that price.
     mandatoryDates : sequence of ql.Date
-        Dates that must be nodes, such as those at which the local volatility jumps.
+        Dates that must be nodes, such as the quotes' expiries.
     mixingFactor : float
         Multiplies sigma, as in QuantLib. Zero gives the local-volatility model.
     scheme : Scheme, optional
@@ -105,13 +120,8 @@ class HestonSLVModel:
         progress: progress_bar.Progress = None,
         strict: bool = False,
     ) -> None:
-        if not (is_local_vol(localVol) or callable(localVol)):
-            raise Error(
-                "localVol must be a ql.LocalVolTermStructure, its handle or a function of (t, spots);"
-                f" got {type(localVol).__name__}"
-            )
-        self._local_vol, self._heston = localVol, HestonSource(hestonModel, "hestonModel")
-        self._end = checked_date("endDate", endDate)
+        self._heston, self._end = HestonSource(hestonModel, "hestonModel"), checked_date("endDate", endDate)
+        self._local_vol = LocalVolatility(localVol, self._heston.process, self._end)
         self._mandatory = checked_dates("mandatoryDates", mandatoryDates, increasing=False)
         self._mixing, self._strict = real("mixingFactor", mixingFactor, 0.0), flag("strict", strict)
         self._steps = None if timeStepsPerYear is None else real("timeStepsPerYear", timeStepsPerYear, 0.1, _MAX_STEPS)
@@ -125,7 +135,7 @@ class HestonSLVModel:
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
         self._progress = progress_bar.checked(progress)
         mixed_parameters(self._heston, self._mixing)
-        self._lazy = Lazy[_Calibrated]([self._heston.observable, *([localVol] if is_local_vol(localVol) else [])])
+        self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *self._local_vol.observables])
         self._lock = threading.RLock()
 
     @property
@@ -144,17 +154,15 @@ class HestonSLVModel:
 
     def localVol(self) -> Any:
         """The local volatility, as it was given."""
-        return self._local_vol
+        return self._local_vol.given
 
     def leverageFunction(self) -> ql.LocalVolTermStructure:
-        """The leverage as it is now, for QuantLib's engines and processes. Give those the mixing factor too."""
-        leverage, curves = self._calibrated().dynamics.leverage, Curves(self._heston.process)
-        rows = np.append(np.arange(len(leverage.times)), -1)
-        offsets = abs(node_offsets(leverage.values.shape[1] - 1))
-        nodes = np.flatnonzero(offsets * max(leverage.widths.max() / 4, 1.0) <= _FARTHEST_EXPORTED)[1:-1]
-        times = np.append(leverage.times, leverage.grid.maturity)
-        spots, values = (table[rows[:, None], nodes] for table in (leverage.spots(), leverage.values))
-        return fixed_surface(curves.reference, curves.day_counter, times, spots, values)
+        """The leverage as it is now, for QuantLib's engines and processes. Give those the mixing factor too.
+
+        Its time is that of the risk-free curve, as theirs is.
+        """
+        theirs, leverage = Curves(self._heston.process), self._dynamics_by_curve(0.0).leverage
+        return fixed_surface(theirs.reference, theirs.day_counter, *export.linear_in_time(leverage))
 
     def fitReport(
         self,
@@ -166,16 +174,16 @@ class HestonSLVModel:
     ) -> FitReport:
         """Reprice vanillas on fresh paths, and compare their implied volatilities with the target's.
 
-        The target is ``quotes``, up to the end date. Without them it is the local volatility, solved by finite
-        differences, at each of ``expiries`` and ``strikes``: by default four expiries, and strikes within two
-        standard deviations.
+        The target is ``quotes``, up to the end date. Without them it is the Black surface behind a
+        ``ql.LocalVolSurface``, or else the local volatility solved by finite differences, at each of ``expiries`` and
+        ``strikes``: by default four expiries, and strikes within two standard deviations.
         """
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
-        samples, curves = count("samples", samples, 2, MAX_SAMPLES), Curves(self._heston.process)
-        dynamics, market = self._calibrated()
+        samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
+        calibrated = dynamics, market, scan = self._calibrated()
         if quotes is None:
-            dates, levels = self._options(curves, expiries, strikes)
+            dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
             kept = np.array([curves.reference < date <= self._end for date in quotes.expiries])
             dates, levels = [d for d, keep in zip(quotes.expiries, kept, strict=True) if keep], quotes.strikes[kept]
@@ -183,8 +191,7 @@ class HestonSLVModel:
         if len(times) == 0 or times.min() <= 0 or max(dates) > self._end:
             raise Error(f"there must be options to reprice, expiring after today and by the end date {self._end.ISO()}")
         if quotes is None:
-            deviations = np.array([dynamics.deviation(time) for time in times])
-            targets = repricing.local_volatilities(self._surface(times.max(), False), market, times, levels, deviations)
+            targets = self._local_vol.implied_volatilities(Options(dates, levels), scan, market)
         else:  # The quotes are by Actual/365.
             targets = quotes.volatilities[kept] * np.sqrt([(d - quotes.referenceDate) / 365 for d in dates] / times)
         with progress_bar.reporting(self._progress, "Paths") as report:
@@ -196,69 +203,83 @@ class HestonSLVModel:
         """Draw the leverage by time and spot, and return the Matplotlib axes. It needs the ``plot`` extra."""
         return plot_leverage(self._calibrated().dynamics.leverage, ax)
 
-    def _options(self, curves: Curves, expiries: Any, strikes: Any) -> tuple[list[ql.Date], Array]:
-        if expiries is None:
-            days = {-(-(self._end - curves.reference) // part) for part in (8, 4, 2, 1)}
-            expiries = [curves.reference + each for each in days]
-        dates, (dynamics, market) = checked_dates("expiries", expiries, 1, increasing=False), self._calibrated()
+    def _options(self, calibrated: _Calibrated, curves: Curves, expiries: Any, strikes: Any) -> Options:
+        expiries = usual_expiries(curves, self._end) if expiries is None else expiries
+        dates, leverage = checked_dates("expiries", expiries, 1, increasing=False), calibrated.dynamics.leverage
         if strikes is None:
-            spans = [(market.log_forward(t), dynamics.deviation(t)) for t in curves.times(dates)]
-            rows = [np.exp(centre + deviation * np.linspace(-2, 2, 9)) for centre, deviation in spans]
-        else:
-            rows = [np.array([positive("each of strikes", k) for k in listed("strikes", strikes, "numbers")])] * len(
-                dates
-            )
-        return [date for date, row in zip(dates, rows, strict=True) for _ in row], np.concatenate(rows)
+            return around_forward(curves, calibrated.market, leverage, dates, _REPORTED_STRIKES)
+        levels = [positive("each of strikes", strike) for strike in listed("strikes", strikes, "numbers")]
+        return Options([date for date in dates for _ in levels], np.tile(levels, len(dates)))
 
-    def _surface(self, horizon: float, strict: bool) -> Surface:
-        name = "the local volatility"
-        read = SurfaceReader(self._local_vol, name, horizon) if is_local_vol(self._local_vol) else self._call_function
-        return Surface(read, name, strict)
-
-    def _call_function(self, time: float, spots: Array) -> tuple[Array, None]:
-        try:
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(np.asarray(self._local_vol(time, spots.copy()), float), spots.shape), None
-        except Exception as cause:
-            raise Error(f"localVol failed with {type(cause).__name__}: {cause}") from cause
-
-    def _calibrated(self) -> _Calibrated:
+    def _calibrated(self, reference: ql.Date | None = None) -> _Calibrated:
+        """The calibration whose time is zero at ``reference``; or, for None, at the usual date."""
         with self._lock:
-            return self._lazy.get(self._calibrate)
+            curves, calibrations = self._curves(reference), self._lazy.get(dict)
+            if (key := curves.reference.serialNumber()) not in calibrations:
+                calibrations[key] = self._calibrate(curves)
+            return calibrations[key]
 
-    def _calibrate(self) -> _Calibrated:
-        p, curves = mixed_parameters(self._heston, self._mixing), Curves(self._heston.process)
-        if (end := curves.time(self._end)) <= 0 or self._end < curves.today:
-            raise Error(f"endDate {self._end.ISO()} is not after today")
-        mandatory = Grid.through([end, *curves.times(date for date in self._mandatory if date < self._end)])
+    def _calibrate(self, curves: Curves) -> _Calibrated:
+        p = mixed_parameters(self._heston, self._mixing)
+        if self._end <= curves.reference or self._end < curves.today:
+            raise Error(f"endDate {self._end.ISO()} is not after today, or after time zero at {curves.reference.ISO()}")
+        end = curves.time(self._end)
+        mandatory = Grid.through([end, *curves.times(d for d in self._mandatory if curves.reference < d < self._end)])
         steps = self._steps or default_steps_a_year(p, end)
         if steps * end > min(_MAX_STEPS, _MAX_TABLE / self._bins):
             raise Error(
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        grid = mandatory.with_longest(1 / steps) if self._as_in_paper else graded_grid(mandatory, steps)
-        scheme, market = scheme_for([(p, grid.steps)], self._scheme, smooth=True), Market(*curves.snapshot(dense=True))
+        market = Market(*curves.snapshot(dense=True))
+        scan = self._local_vol.scan(curves, market, self._strict)
+        grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
+        scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
-            rough = Calibration(p, self._surface(end, self._strict), grid, market, pilot, progress_bar.silent)
-            grid, too_steep = refined(grid, rough.stiffness())
+            problem = Problem(p, self._local_vol.surface(curves, self._strict), scan, market)
+            rough = Calibration(problem, grid, pilot, progress_bar.silent)
+            grid, too_steep = refined(grid, rough.stiffness(), rough.variances)
         paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
-        surface, how = self._surface(end, self._strict), replace(how, paths=paths)
+        surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            calibration = Calibration(p, surface, grid, market, how, report)
-        warn_once(surface.complaint(), too_steep, calibration.complaint())
-        return _Calibrated(SLVDynamics(p, scheme, calibration.leverage), market)
+            calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
+        off_black = self._local_vol.complaint(calibration.local_volatility(), curves, market)
+        warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
+        return _Calibrated(calibration.dynamics(), market, scan)
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]
 
-    def _dynamics(self, horizon: float) -> SLVDynamics:
+    def _curves(self, reference: ql.Date | None) -> Curves:
+        """The market on the model's clock, with time zero at ``reference`` or else at the usual date."""
+        return self._local_vol.curves(reference)
+
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         """The calibrated model, which must reach the time ``horizon``."""
-        check_horizon(horizon, Curves(self._heston.process), self._end)
-        return self._calibrated().dynamics
+        check_horizon(horizon, self._curves(reference), self._end)
+        return self._calibrated(reference).dynamics
+
+    def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
+        """The same on the clock of the risk-free curve, with the same variance by each date."""
+        theirs = Curves(self._heston.process, reference)
+        check_horizon(horizon, theirs, self._end)
+        ours = self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference)
+        dynamics = self._calibrated(ours.reference).dynamics
+        if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
+            return dynamics
+        if self._end <= theirs.reference:
+            raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")
+        dates = [ours.reference + day for day in range(self._end - ours.reference + 1)]
+        p = dynamics.parameters
+        leverage = export.on_another_clock(dynamics.leverage, p, ours.times(dates), theirs.times(dates))
+        return SLVDynamics(p, dynamics.scheme, leverage)
+
+    def _market(self, times: Array) -> Market:
+        """The market for paths through ``times``. It is by date, since the leverage was made for those forwards."""
+        return self._calibrated().market
 
 
 def mixed_parameters(heston: HestonSource, mixing: float) -> HestonParameters:

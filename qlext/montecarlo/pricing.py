@@ -47,6 +47,8 @@ class Pricing:
     bounds: Array | None = None
     #: Greeks take at least so many samples, even if the price needed fewer.
     fewest_for_greeks: int = 0
+    #: The standard deviations over the seeds of a model that is itself calibrated by simulation.
+    calibration_errors: Array | None = None
 
     @property
     def simulation(self) -> Simulation:

@@ -34,10 +34,12 @@ _LEAST_SHARE = 0.25  # Of its variance that the correction leaves a step. It is 
 IMAGES, LONGEST_STEP = 4, 2.0
 
 
-def skews(context: Context, asset: int = 0) -> Array:
-    """``s h / 4`` for the step that ends at each node."""
+def skews(context: Context, asset: int = 0, level: float | None = None) -> Array:
+    """``s h / 4`` for the step that ends at each node, on the paths at ``level`` if that is given."""
     steps = np.diff(context.times, prepend=0.0)
-    return 0.25 * steps * context.dynamics.assets[asset].variance_slopes(context.times - 0.5 * steps)
+    model, middles = context.dynamics.assets[asset], context.times - 0.5 * steps
+    slopes = model.variance_slopes(middles) if level is None else model.variance_slopes_at(middles, level)
+    return 0.25 * steps * slopes
 
 
 @lanewise

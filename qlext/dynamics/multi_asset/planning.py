@@ -38,9 +38,9 @@ def check_scheme(scheme: Scheme | None) -> None:
 
 
 def with_breaks(model: MultiAssetDynamics, grid: Grid) -> Grid:
-    """Add the nodes at which an asset's parameters change."""
+    """Add the nodes at which an asset's parameters change, or its leverage jumps."""
     for asset in model.members:
-        grid = grid.with_nodes(asset.breaks) if isinstance(asset, HestonDynamics) else grid
+        grid = grid.with_nodes(asset.breaks if isinstance(asset, HestonDynamics) else asset.leverage.breaks)
     return grid
 
 
