@@ -64,10 +64,14 @@ class ForwardEquation:
         options = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
         self._expiring = {step: (each, readout[each]) for step, each in options.items()}
 
-    def prices(self, variance: np.ndarray) -> np.ndarray:
-        """Return the options' prices, given the local variance by step and node."""
+    def prices(self, variance: np.ndarray, drops: np.ndarray | None = None) -> np.ndarray:
+        """Return the options' prices, given the local variance by step and node.
+
+        A step may end with a cash dividend that is the share c of the forward, which ``drops`` gives for each step.
+        Then u(k) becomes u(c + (1 - c) k) / (1 - c).
+        """
         prices = np.empty(self._count)
-        for step, _, _, _, u in self._march(variance):
+        for step, _, _, _, u in self._march(variance, drops):
             if step in self._expiring:
                 options, readout = self._expiring[step]
                 prices[options] = readout @ u
@@ -95,12 +99,18 @@ class ForwardEquation:
             if step in self._expiring:
                 yield *self._expiring[step], tangent
 
-    def _march(self, variance: np.ndarray) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, np.ndarray]]:
+    def _march(
+        self, variance: np.ndarray, drops: np.ndarray | None = None
+    ) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each step's index, implicit weight, sigma^2 dt, change of u, and new u."""
         u = np.zeros(len(self.log_moneyness))
         for step, diffusion in enumerate(variance * np.diff(self.times)[:, None]):
             theta = 1.0 if step < _DAMPED_STEPS else 0.5
             new = self._solve(theta * diffusion, u / theta + diffusion * self._source) - (1 / theta - 1) * u
+            if drops is not None and (c := drops[step]) > 0:
+                new = (
+                    _interpolation(self.log_moneyness, np.log1p((1 - c) * np.expm1(self.log_moneyness))) @ new / (1 - c)
+                )
             yield step, theta, diffusion, new - u, new
             u = new
 

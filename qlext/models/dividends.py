@@ -64,6 +64,11 @@ class Schedule:
         """Those from one date to another, both included."""
         return Schedule(tuple(each for each in self.payments if first.serialNumber() <= each[0] <= last.serialNumber()))
 
+    def first_difference(self, other: "Schedule") -> ql.Date | None:
+        """The first date on which they do not pay the same, if there is one."""
+        differences = set(self.payments) ^ set(other.payments)
+        return ql.Date(min(differences)[0]) if differences else None
+
     def timed(self, curves: Curves, last: ql.Date | None = None) -> Dividends:
         """Those from today on, and up to ``last`` if it is given.
 

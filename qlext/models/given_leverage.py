@@ -95,6 +95,4 @@ def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:
 
 def schedule_under(model: Any, given: Schedule | None) -> Schedule:
     """The dividends to simulate with. A model that is calibrated here has its own, and any given must agree."""
-    if isinstance(model, HestonSLVModel) and given and given.payments:
-        raise Error("these dividends differ from those that the SLV model is calibrated with")
-    return given or Schedule()
+    return model._agreed(given) if isinstance(model, HestonSLVModel) else given or Schedule()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
+from qlext.dynamics.slv.dividends import centred, drop_times
 from qlext.dynamics.slv.leverage import Leverage
 from qlext.dynamics.slv.repricing import local_volatilities
 from qlext.dynamics.slv.scan import Scan, scanned
@@ -46,7 +47,7 @@ def usual_expiries(curves: Curves, end: ql.Date) -> list[ql.Date]:
 def around_forward(curves: Curves, market: Market, table: Leverage, expiries: Sequence[ql.Date], z: Array) -> Options:
     """For each expiry, the strikes that are ``z`` standard deviations from the forward."""
     times = curves.times(expiries)
-    log_strikes = market.log_forward(times)[:, None] + np.outer(table.deviations(times), z)
+    log_strikes = centred(market).log_forward(times)[:, None] + np.outer(table.deviations(times), z)
     return Options([date for date in expiries for _ in z], np.exp(log_strikes).ravel())
 
 
@@ -76,11 +77,14 @@ class LocalVolatility:
 
     def scan(self, curves: Curves, market: Market, strict: bool = False) -> Scan:
         """Its changes in time."""
-        return scanned(self.surface(curves, strict), day_times(curves, curves.time(self._end)), market)
+        return scanned(self.surface(curves, strict), day_times(curves, curves.time(self._end)), centred(market))
 
     def implied_volatilities(self, options: Options, scan: Scan, market: Market) -> Array:
-        """Those of its Black surface, or else its own by the forward equation. It warns if they are in doubt."""
-        if (black := black_surface(self.given, _NAME)) is not None:
+        """Those of its Black surface, or else its own by the forward equation. It warns if they are in doubt.
+
+        With dividends they are always its own, since Dupire's formula knows nothing of those.
+        """
+        if (black := black_surface(self.given, _NAME)) is not None and len(market.dividends.cash) == 0:
             return _black_volatilities(black, options)
         curves = self.curves()
         times, surface = curves.times(options.expiries), self.surface(curves)
@@ -106,8 +110,8 @@ class LocalVolatility:
 
 def _tabulated(surface: Surface, scan: Scan, market: Market, times: Array) -> Leverage:
     """A local volatility on steps for it alone, through ``times``."""
-    grid = graded_grid(Grid.through(times), fewest_steps_a_year(times.max()), scan)
-    return tabulate(surface, scan, grid, market, np.ones(len(grid.steps)), _REACH)
+    grid = graded_grid(Grid.through(times).with_nodes(drop_times(market)), fewest_steps_a_year(times.max()), scan)
+    return tabulate(surface, scan, grid, centred(market), np.ones(len(grid.steps)), _REACH)
 
 
 def _black_volatilities(black: Any, options: Options) -> Array:

@@ -21,12 +21,14 @@ from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv import export, repricing
 from qlext.dynamics.slv.calibration import Calibration, Method, Problem
+from qlext.dynamics.slv.dividends import drop_times
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.scan import Scan
 from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_grid, refined
 from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.quotes import Quotes
+from qlext.models.dividends import Schedule
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
 from qlext.montecarlo import progress as progress_bar
@@ -56,6 +58,7 @@ class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
     scan: Scan
+    without_dividends: Market
 
 
 class HestonSLVModel:
@@ -95,6 +98,9 @@ class HestonSLVModel:
     strict : bool
         Whether a point at which the local volatility fails is an error. If not, it is filled from its neighbours,
         and one warning says how many were and where.
+    dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
+        As for :class:`MCHestonEngine`. ``localVol`` is then the spot's volatility between its drops, as it is in
+        ``ql.FdBlackScholesVanillaEngine``. Engines and generators take them from the model, and refuse any others.
 
     References
     ----------
@@ -119,6 +125,7 @@ class HestonSLVModel:
         threads: int | None = None,
         progress: progress_bar.Progress = None,
         strict: bool = False,
+        dividends: Any = None,
     ) -> None:
         self._heston, self._end = HestonSource(hestonModel, "hestonModel"), checked_date("endDate", endDate)
         self._local_vol = LocalVolatility(localVol, self._heston.process, self._end)
@@ -133,7 +140,7 @@ class HestonSLVModel:
             None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
         )
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
-        self._progress = progress_bar.checked(progress)
+        self._progress, self._schedule = progress_bar.checked(progress), Schedule.of(dividends)
         mixed_parameters(self._heston, self._mixing)
         self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *self._local_vol.observables])
         self._lock = threading.RLock()
@@ -176,12 +183,13 @@ class HestonSLVModel:
 
         The target is ``quotes``, up to the end date. Without them it is the Black surface behind a
         ``ql.LocalVolSurface``, or else the local volatility solved by finite differences, at each of ``expiries`` and
-        ``strikes``: by default four expiries, and strikes within two standard deviations.
+        ``strikes``: by default four expiries, and strikes within two standard deviations. With dividends the Black
+        surface is no target, and volatilities are implied on the forward net of them.
         """
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
         samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
-        calibrated = dynamics, market, scan = self._calibrated()
+        calibrated = dynamics, market, scan, _ = self._calibrated()
         if quotes is None:
             dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
@@ -231,7 +239,9 @@ class HestonSLVModel:
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        market = Market(*curves.snapshot(dense=True))
+        dividends = self._schedule.timed(curves, self._end)
+        market = (plain := Market(*curves.snapshot(dense=True))).paying(dividends)
+        mandatory = mandatory.with_nodes(drop_times(market))
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
         scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
@@ -246,9 +256,19 @@ class HestonSLVModel:
         surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
-        off_black = self._local_vol.complaint(calibration.local_volatility(), curves, market)
+        off_black = self._local_vol.complaint(calibration.local_volatility(), curves, plain)
         warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
-        return _Calibrated(calibration.dynamics(), market, scan)
+        return _Calibrated(calibration.dynamics(), market, scan, plain)
+
+    def _agreed(self, given: Schedule | None) -> Schedule:
+        """Its own dividends, with which any that are given must agree from today to the end date."""
+        dates = ql.Settings.instance().evaluationDate, self._end
+        if given is not None and (date := given.between(*dates).first_difference(self._schedule.between(*dates))):
+            raise Error(
+                f"these dividends differ on {date.ISO()} from those that the SLV model is calibrated with; give them to"
+                " qlext.HestonSLVModel, whose engines and generators then need none"
+            )
+        return self._schedule
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]
@@ -278,8 +298,8 @@ class HestonSLVModel:
         return SLVDynamics(p, dynamics.scheme, leverage)
 
     def _market(self, times: Array) -> Market:
-        """The market for paths through ``times``. It is by date, since the leverage was made for those forwards."""
-        return self._calibrated().market
+        """The curves for paths through ``times``. They are by date, since the leverage was made for those forwards."""
+        return self._calibrated().without_dividends
 
 
 def mixed_parameters(heston: HestonSource, mixing: float) -> HestonParameters:

@@ -12,6 +12,7 @@ import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
 from qlext.dynamics.heston.schemes.base import VARIANCE, Scheme
+from qlext.dynamics.slv.dividends import centred, shares_by_step
 from qlext.dynamics.slv.dynamics import SLVDynamics, SLVPathGenerator
 from qlext.dynamics.slv.estimators import SmoothEstimator, binned_means, reweighted
 from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times, step_means, widths
@@ -64,6 +65,7 @@ class Calibration:
     def __init__(self, problem: Problem, grid: Grid, method: Method, report: Report) -> None:
         p, self._local_vol, scan, market = problem
         self._p, self._method = p, method
+        self._drops, market = shares_by_step(market, grid.times), centred(market)
         times, cells = row_times(grid, method.as_in_paper), _BINS_TABLE_CELLS if method.as_in_paper else method.bins
         #: The local variance of each step at the forward.
         self.variances, self._offsets = scan.variances(grid.times), node_offsets(cells)
@@ -123,9 +125,9 @@ class Calibration:
                 self._estimates[k], self._leverage.values[k] = estimate, volatilities / np.sqrt(estimate)
                 report(k + 1, steps)
                 if k + 1 < steps:
-                    blocks = iter(range(particles.blocks))
-                    tasks = [executor.submit(particles.step, k, blocks) for _ in range(helpers) if executor]
-                    particles.step(k, blocks)
+                    blocks, drop = iter(range(particles.blocks)), float(self._drops[k])
+                    tasks = [executor.submit(particles.step, k, blocks, drop) for _ in range(helpers) if executor]
+                    particles.step(k, blocks, drop)
                     volatilities = self._local_vols(k + 1)
                     for task in tasks:
                         task.result()
@@ -156,6 +158,7 @@ class Calibration:
         h, starts, means = grid.steps, mean_variance(self._p, grid.times), self._leverage.mean_variances
         # Half a step over the last one, in time or in variance: an event's trend ends with the event.
         reaches = np.minimum(0.5 * np.minimum(h[1:] / h[:-1], self.variances[1:] / self.variances[:-1]), 1.0)
+        reaches[self._drops[:-1] > 0] = 0.0  # A drop is no trend.
         shape = np.zeros(len(self._offsets))
         yield means[0] * np.exp(shape)
         for k in range(1, len(h)):

@@ -15,7 +15,7 @@ from qlext.montecarlo.samplers import Source
 from qlext.montecarlo.threads import checkpoint
 from qlext.sampling.draws import Draws, at
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes
-from qlext.sampling.maths import larger
+from qlext.sampling.maths import TINY, exp, larger, log
 
 #: The rows of a state after a Heston scheme's, whose totals here restart at each step.
 LOG_SPOT, _LAST_VARIANCE = STATE_ROWS, STATE_ROWS + 1
@@ -48,15 +48,20 @@ class Particles:
         """How many blocks there are."""
         return len(self._states)
 
-    def step(self, k: int, blocks: Iterator[int]) -> None:
-        """Move some of the blocks over step ``k``. Threads can share the iterator."""
+    def step(self, k: int, blocks: Iterator[int], drop: float = 0.0) -> None:
+        """Move some of the blocks over step ``k``. Threads can share the iterator.
+
+        The step ends with a cash dividend that is the share ``drop`` of the mean spot.
+        """
         generator, no_record, scale = self._generator, np.empty((0, 0, 0)), 1 / self._widths[k + 1]
         for block in blocks:
             checkpoint()
             state, (variance_draws, spot_draws) = self._states[block], self._shocks[block].drivers
             span = StepRange(k, k + 1, self._unobserved, state[:STATE_ROWS], no_record)
             generator.stepper.advance(generator.stepper.coefficients, variance_draws, span)
-            _move(generator.coefficients, generator.leverage.values, spot_draws, k, state, scale, self._sums[block])
+            _move(
+                generator.coefficients, generator.leverage.values, spot_draws, k, state, scale, drop, self._sums[block]
+            )
 
     def row(self, row: int) -> Array:
         """One row of the state, for all the particles."""
@@ -77,7 +82,9 @@ def node_totals(sums: Array) -> Array:
 
 
 @kernel
-def _move(coefficients: Any, table: Array, draws: Draws, k: int, state: Array, scale: float, parts: Array) -> None:
+def _move(
+    coefficients: Any, table: Array, draws: Draws, k: int, state: Array, scale: float, drop: float, parts: Array
+) -> None:
     cell, offsets, share, variation = index_lanes(), lanes(), lanes(), lanes()
     for part in range(len(parts)):
         sums = parts[part]
@@ -90,6 +97,9 @@ def _move(coefficients: Any, table: Array, draws: Draws, k: int, state: Array, s
             for i in range(TILE):
                 variation[i] = 0.0
             move_spots(coefficients[k], table[k], at(draws, k, column), step, log_spot, variation)
+            if drop > 0.0:
+                for i in range(TILE):
+                    log_spot[i] = log(larger((exp(log_spot[i]) - drop) / (1.0 - drop), TINY))
             for i in range(TILE):
                 step.integrated[i] = step.log_mean[i] = step.log_variance[i] = 0.0
             for i in range(TILE):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qlext.dynamics.slv.dividends import centred, drop_times, shares_by_step
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.leverage import Leverage
 from qlext.localvol import black
@@ -27,14 +28,14 @@ def simulated_volatilities(
     workers: Workers,
 ) -> tuple[Array, Array]:
     """The implied volatilities of options sorted by expiry, and their standard errors."""
-    log_forwards = market.log_forward(times)
+    log_forwards = centred(market).log_forward(times)
     log_moneyness = np.log(strikes) - log_forwards
     options = np.array([np.where(log_moneyness >= 0, 1.0, -1.0), strikes]).T
     payoffs = tuple(
         Vanillas(expiry, tuple(Striked.plain(*option) for option in options[times == expiry]))
         for expiry in np.unique(times)
     )
-    grid = Grid.through(times).with_nodes(dynamics.leverage.grid.times)
+    grid = Grid.through(np.append(times, market.dividends.nodes(times.max()))).with_nodes(dynamics.leverage.grid.times)
     run = Run(Job([Simulation(dynamics, grid, (market,), payoffs, estimator)]), workers, samples)
     unit = market.discount(times) * np.exp(log_forwards)
     deviations = black.implied_deviation(log_moneyness, run.values / unit)
@@ -47,10 +48,13 @@ def simulated_volatilities(
 
 def local_volatilities(local_vol: Leverage, market: Market, times: Array, strikes: Array) -> Array:
     """The implied volatilities of the same options under the local volatility alone, by Dupire's forward equation."""
-    log_moneyness = np.log(strikes) - market.log_forward(times)
+    drops, log_mean = drop_times(market), centred(market).log_forward
+    log_moneyness = np.log(strikes) - log_mean(times)
     # Every few nodes of the table are corners, so that the equation's steps are short wherever the table's are.
-    corners = Grid.through(times).with_nodes(local_vol.breaks).with_nodes(local_vol.grid.times[::_ROWS_A_CORNER])
+    corners = Grid.through(times).with_nodes(drops).with_nodes(local_vol.breaks)
+    corners = corners.with_nodes(local_vol.grid.times[::_ROWS_A_CORNER])
     equation = ForwardEquation(times, log_moneyness, local_vol.deviations(times), corners.times)
-    log_spots = market.log_forward(equation.midpoints)[:, None] + equation.log_moneyness
+    log_spots = log_mean(equation.midpoints)[:, None] + equation.log_moneyness
     variance = local_vol.on(Grid.through(equation.times)).at(np.arange(len(log_spots)), log_spots) ** 2
-    return black.implied_deviation(log_moneyness, equation.prices(variance)) / np.sqrt(times)
+    prices = equation.prices(variance, shares_by_step(market, equation.times))
+    return black.implied_deviation(log_moneyness, prices) / np.sqrt(times)
