@@ -16,5 +16,8 @@ def read_exercise(exercise: Any, curves: Curves) -> tuple[ql.Date, Exercise | No
     if deferred is None:
         return dates[-1], None
     american = exercise.type() == ql.Exercise.American
-    left = [max(dates[0], curves.today), dates[-1]] if american else [date for date in dates if date >= curves.today]
-    return dates[-1], Exercise(np.unique(curves.times(left)), american, deferred)
+    if american and dates[0] <= curves.today:  # As in QuantLib, it is open from time zero, whatever date that is.
+        times = [0.0, curves.time(dates[-1])]
+    else:
+        times = curves.times(date for date in dates if date >= curves.today).tolist()
+    return dates[-1], Exercise(np.unique(times), american, deferred)

@@ -157,6 +157,14 @@ def test_a_first_date_in_the_future_is_the_limit_of_daily_dates():
     assert result.value < 20  # Which exercise today would pay.
 
 
+@pytest.mark.parametrize("lag", [-5, 5])
+def test_time_starts_at_the_date_of_the_curve_as_in_quantlib(lag):
+    rate, dividend = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY + lag, x, DAYS)) for x in (0.05, 0.0))
+    process = heston(rate=rate, dividend=dividend)
+    result = run(american(days=60, first=-9), process, requiredTolerance=0.01)
+    assert_bounded(result, heston_pde(american(days=60, first=-9), process), 0.01, PLANE_ERROR)
+
+
 def test_a_payoff_at_expiry_earns_no_interest():
     result = run(american(at_expiry=True), heston(BLACK_SCHOLES, 0.05, 0.0), requiredTolerance=0.01)
     expected = math.exp(-0.05) * black_scholes_pde(american(), heston(BLACK_SCHOLES, 0.0, -0.05), 0.2)
