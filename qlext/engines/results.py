@@ -1,6 +1,6 @@
 """The record of a calculation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -86,6 +86,27 @@ class Results:
         return html_table(("result", "value", "error"), rows)
 
 
+class _ByDate(Mapping[ql.Date, Estimate]):
+    """It keeps the dates' serial numbers, since a ``ql.Date`` cannot be pickled."""
+
+    def __init__(self, estimates: dict[int, Estimate]) -> None:
+        self._estimates = estimates
+
+    def __getitem__(self, date: ql.Date) -> Estimate:
+        if not isinstance(date, ql.Date) or date.serialNumber() not in self._estimates:
+            raise KeyError(date)
+        return self._estimates[date.serialNumber()]
+
+    def __iter__(self) -> Iterator[ql.Date]:
+        return map(ql.Date, self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
 def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str, Any]:
     """The `Results.additionalResults` that have these labels."""
     named: dict[str, Any] = {}
@@ -93,8 +114,8 @@ def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str
         if day is None:
             named[name] = estimate
         else:
-            named.setdefault(name, {})[ql.Date(day)] = estimate
-    return named
+            named.setdefault(name, {})[day] = estimate
+    return {name: _ByDate(each) if isinstance(each, dict) else each for name, each in named.items()}
 
 
 def results(instrument: Any) -> Results:

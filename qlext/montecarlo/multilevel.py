@@ -138,7 +138,7 @@ class MultilevelEstimator:
         samples = min(rounded_samples(job, max(target.samples or 0, FIRST_SAMPLES)), target.most_samples)
         self._levels = [level := _Level(job, samples, workers)]
         level.read(level, self._rare)
-        for _ in range(min(refinement.least, refinement.finest)):
+        for _ in range(refinement.trusted if refinement.finest else 0):
             self._add_level()
 
     @property
@@ -175,7 +175,10 @@ class MultilevelEstimator:
                 if self._only_rare_outcomes_remain():
                     return
                 raise target.too_much_work(max(plan), self._work(plan))
-            if self._bias()[1][self._prices].max() > self._target.bias:
+            least, most = (bound[self._prices].max() for bound in self._bias())
+            # With few differences to trust, noise alone would add level after level; so the samples come first.
+            premature = self._refinement.trusted > 1 and least <= target.bias and any(grows)
+            if most > target.bias and not premature:
                 self._lower_bias(plan)
             elif any(grows):
                 for level, samples in zip(self._levels, allowed, strict=True):
@@ -242,10 +245,8 @@ class MultilevelEstimator:
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
         """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
-        r = self._refinement.bias_ratio
-        scaled = [
-            (level, r ** (back + 1) / (1 - r)) for back, level in enumerate(self._levels[:0:-1][:_TRUSTED_LEVELS])
-        ]
+        r, levels = self._refinement.bias_ratio, self._levels[self._refinement.trusted :][::-1]
+        scaled = [(level, r ** (back + 1) / (1 - r)) for back, level in enumerate(levels[:_TRUSTED_LEVELS])]
         return [(level, s * abs(level.difference), s * np.sqrt(level.reported.difference)) for level, s in scaled]
 
     def _bias(self) -> tuple[Array, Array]:

@@ -133,12 +133,14 @@ def _to_samples(
     level, biases = 0, None
     if refinement.finest > 0:
         samples = 1 << max(target.samples // _PILOT_SHARE, _FEWEST_PILOT_SAMPLES).bit_length() - 1
-        pilot = Run(coupled_job(simulation, 1, seed), workers, samples)
+        pilot = Run(coupled_job(simulation, refinement.trusted, seed), workers, samples)
         differences, (errors, difference_errors) = abs(np.split(pilot.values, 2)[1]), np.split(pilot.errors, 2)
         allowed = 0.5 * errors * (samples / target.samples) ** convergence_rate(pilot.job)
         excess = (differences - _PILOT_MARGIN * difference_errors) / (1 - refinement.bias_ratio)
         excess = (excess / np.maximum(allowed, 1e-300))[pilot.job.simulations[0].price_rows()[0]]
-        level = min(refinement.levels_to_divide_bias(excess.max()), _MOST_PILOT_LEVELS, refinement.finest)
-        biases = np.maximum(differences, difference_errors) / (1 - refinement.bias_ratio) * refinement.bias_ratio**level
+        first = refinement.trusted - 1
+        level = min(first + refinement.levels_to_divide_bias(excess.max()), _MOST_PILOT_LEVELS, refinement.finest)
+        share = refinement.bias_ratio ** (level - first) / (1 - refinement.bias_ratio)
+        biases = share * np.maximum(differences, difference_errors)
     run = Run(Job([simulation(level, seed)]), workers, target.samples)
     return Pricing([run], run.values, run.errors, biases)

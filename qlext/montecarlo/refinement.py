@@ -20,8 +20,8 @@ class Refinement(NamedTuple):
     finest: int = 0
     #: The most that a level keeps of the bias of the one before.
     bias_ratio: float = 0.5
-    #: The level that a tolerance must reach at least. It is above 1 if the first difference may be small by chance.
-    least: int = 1
+    #: The first level whose difference from the one before bounds the bias. An earlier one may be small by chance.
+    trusted: int = 1
 
     @classmethod
     def fixed(cls, dynamics: Dynamics, grid: Grid) -> "Refinement":

@@ -1,6 +1,7 @@
 """CashFlowContract: each amount is discounted from its own date."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ def test_a_strip_of_calls_with_lagged_payments():
     expected = [npv(vanilla(days=date - TODAY), analytic(process)) / discount(date) for date in DATES]
     assert_close(results, np.dot(expected, list(map(discount, payments))), bias=0.01)
     assert list(results.cashFlows) == payments
+    assert pickle.loads(pickle.dumps(results)) == results
     for flow, amount in zip(results.cashFlows.values(), expected, strict=True):
         assert_close(flow, amount, bias=0.01)
     assert results.value == pytest.approx(sum(discount(date) * flow.value for date, flow in results.cashFlows.items()))

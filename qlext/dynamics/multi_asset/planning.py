@@ -80,11 +80,12 @@ def refinement_of_steps(model: MultiAssetDynamics, grid: Grid) -> Refinement:
         refinement = Refinement.of_steps(model, grid, order)
     else:
         # The bias of the correlations is about the step times the mean of 1 / sqrt(V), which is infinite if the
-        # Feller ratio is under a half. On coarse steps its correction may cancel it, so one difference is not enough.
+        # Feller ratio is under a half. On coarse steps its correction may cancel it in the first difference.
         feller = min(2 * p.kappa * p.theta / p.sigma**2 for p, _ in periods)
-        refinement = Refinement.of_steps(model, grid, min(order, 0.5 + feller))._replace(least=2)
+        refinement = Refinement.of_steps(model, grid, min(order, 0.5 + feller))._replace(trusted=2)
     room = max(int(math.log2(MAX_ASSET_STEPS / (len(grid.steps) * len(model.members)))), 0)
-    return refinement._replace(finest=min(refinement.finest, room))
+    finest = min(refinement.finest, room)
+    return refinement._replace(finest=finest, trusted=max(min(refinement.trusted, finest), 1))
 
 
 def _is_sure(periods: Sequence[Period]) -> bool:
