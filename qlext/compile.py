@@ -94,6 +94,12 @@ def _examples() -> Iterator[Callable[[], object]]:
     yield partial(qlext.HestonPathGenerator(heston, [0.0, 1.0], seed=1).paths, TILE)
     yield partial(qlext.HestonSLVPathGenerator(slv, [0.0, 0.5], seed=1).paths, TILE)
 
+    # The Greeks of a payoff that jumps at a date take kernels of their own, the more so if that date is near.
+    soon, call = [today + 1, *dates], ql.PlainVanillaPayoff(ql.Option.Call, _SPOT)
+    barrier = ql.BarrierOption(ql.Barrier.DownOut, 0.99 * _SPOT, 0.0, call, ql.EuropeanExercise(dates[-1]))
+    yield partial(_delta, barrier, heston, monitoringDates=soon)
+    yield partial(_delta, qlext.Autocallable(1.0, _SPOT, soon, coupon=0.02, knockInLevel=0.7), heston)
+
     assets = qlext.MultiAssetModel([heston, slv], [[1.0, 0.5], [0.5, 1.0]])
     basket = ql.MinBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, _SPOT))
     for contract in (
@@ -145,6 +151,11 @@ def _contracts(today: ql.Date, dates: list[ql.Date]) -> list[Any]:
 def _price(contract: Any, engine: Any, model: Any, **options: Any) -> float:
     contract.setPricingEngine(engine(model, **options))
     return contract.NPV()
+
+
+def _delta(contract: Any, model: Any, **options: Any) -> float:
+    _price(contract, qlext.MCHestonEngine, model, **_FEW, **options)
+    return contract.delta()
 
 
 if __name__ == "__main__":
