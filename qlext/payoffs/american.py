@@ -26,6 +26,7 @@ _WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
 _FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
 # Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
 _SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 2.5, 51)
+_BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -72,6 +73,12 @@ class EarlyVanilla(EarlyExercise):
             for first in paths[stopping.advantages(date, position.take(paths, axis=2), values)[0] > 0][:1]:
                 boundary = spot * np.exp(position[LOG_SPOT, 0, first] - position[LOG_SPOT, 0, 0])
         return (boundary, np.inf) if self.sign < 0 else (0.0, boundary)
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        """An American policy holds only near its training paths, which have not spread far at its first dates."""
+        first, expiry = self.exercise.times[[0, -1]]
+        time = max(first, _BUMPED_TIME * expiry) if self.exercise.american else self.first_date
+        return np.array([time]), np.zeros(1)
 
     def basis(self, context: Context, dates: Dates) -> Basis:
         discounts = self.payment_discounts(context.market, dates.times)

@@ -15,7 +15,9 @@ from qlext.montecarlo.pricing import Pricing, price
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import BIAS_SHARE
 
-_FIRST_SHARE = 0.25  # A hedged sample has about a thousandth of the variance of a plain one.
+_FIRST_SHARE = (
+    0.25  # With a hedge and a European control, a sample has about a thousandth of the variance of a plain one.
+)
 
 
 def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: Estimator) -> Pricing:
@@ -28,7 +30,7 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     excused, for_greeks = np.nan_to_num(excused), 0
     if target.tolerance is not None:
         target = replace(target, reserved_bias=min((own - excused).max(), EXERCISE_SHARE * target.tolerance))
-        if estimator.controlled and all(isinstance(each, EarlyExercise) for each in payoffs):
+        if estimator.controlled and all(map(_has_european_control, payoffs)):
             target, for_greeks = replace(target, first_share=_FIRST_SHARE), min(FIRST_SAMPLES, target.most_samples)
     pricing = price(planner.refinements(payoffs), planner.markets, payoffs, estimator, target, planner.workers)
     if np.isnan(least).all():
@@ -48,3 +50,7 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     return replace(
         pricing, values=np.fmax(pricing.values, least), biases=biases, bounds=bounds, fewest_for_greeks=for_greeks
     )
+
+
+def _has_european_control(payoff: Payoff) -> bool:
+    return isinstance(payoff, EarlyExercise) and payoff.policy is not None and payoff.policy.controlled
