@@ -1,7 +1,7 @@
 """What the Monte Carlo engines share."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -187,9 +187,9 @@ class MonteCarloEngine(Engine):
         """Those of the spots and of the model's parameters."""
         return ["spot"]
 
-    def _inputs(self, markets: Callable[[], Sequence[Market]], reference: ql.Date) -> Inputs:
-        """How to read again what a price was made from, given how to read its markets."""
-        return Inputs(markets)
+    def _with_models(self, inputs: Inputs) -> Inputs:
+        """The same with what else, beside the markets, a quote may move."""
+        return inputs
 
     def _risk(self, pricing: Pricing, curves: Curves) -> Risk:
         def markets_now() -> list[Market]:
@@ -201,7 +201,7 @@ class MonteCarloEngine(Engine):
             with self._workers() as workers:
                 return estimate(derivatives, samples, workers, combines_controls)
 
-        inputs = self._inputs(markets_now, curves.reference)
+        inputs = self._with_models(Inputs(pricing.simulation, curves.reference, markets_now))
         return Risk(lambda: Bumps.of(pricing.simulation, pricing.finest_samples), evaluate, inputs)
 
 

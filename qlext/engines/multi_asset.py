@@ -1,6 +1,7 @@
 """The Monte Carlo engine for several assets."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import QuantLib as ql
@@ -12,7 +13,6 @@ from qlext.models.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
-from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
 from qlext_adapters.quantlib.curves import Curves
@@ -59,8 +59,8 @@ class MCMultiAssetEngine(MonteCarloEngine):
     def _input_names(self) -> list[str]:
         return [f"spot[{index}]" for index in range(self._model.size())]
 
-    def _inputs(self, markets: Callable[[], Sequence[Market]], reference: ql.Date) -> Inputs:
-        return Inputs(markets, self._model._matrix)
+    def _with_models(self, inputs: Inputs) -> Inputs:
+        return replace(inputs, models=self._model._sources, correlation=self._model._matrix)
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)

@@ -4,70 +4,66 @@ A quote may be a spot, a rate or a future's price, so nothing is known of its sc
 market is read again. That gives the direction in which the plain data move, and they are bumped along it as far as
 suits them. So no curve is ever bootstrapped far from where it is, and the quote is back before any path is simulated.
 
-A quote that moves the model, such as a correlation, is moved once more by a whole bump, and the model is read there.
+A quote that moves the model, such as a correlation or any input of a leverage function, is moved once more, by a
+whole bump, and the model is read there.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from qlext.engines.inputs import Inputs, Reading
+from qlext.engines.inputs import NOISE, Reader
 from qlext.errors import Error
-from qlext.montecarlo.differences import ZERO, Derivative, Difference, joint, offsets_within, weights_for
+from qlext.montecarlo.differences import ZERO, Derivative, in_rounds, joint, offsets_within
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.simulation import Simulation
 from qlext_adapters.quantlib.quotes import moved
 
 _Read = TypeVar("_Read")
 
 _PROBE, _SMALLEST_SIZE = 1e-4, 0.1  # A quote is moved by this share of its size, which is at least a high rate's.
-_WIDEST_FOR_A_CURVE = 0.02  # Of its size. A curve that is bootstrapped again is still linear in it that far.
-_NOISE = 1e-10  # QuantLib solves for a curve to 1e-12, from wherever it was. Smaller moves than this are none.
+_WIDEST_MOVE = 0.02  # Of its size, if a curve or a surface is built from it. They are nearly linear in it that far.
+_CORRELATION_BUMP = 0.03
 
 
-def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], inputs: Inputs) -> dict[Any, Derivative]:
+def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], reader: Reader) -> dict[Any, Derivative]:
     """A derivative for each of the quotes."""
-    now = inputs.read()
-    for market, then in zip(now.markets, bumps.base.markets, strict=True):
-        if len(market.times) != len(then.times) or _Slopes(market, then, 1.0).moves:
-            raise Error("the market has moved since this instrument was priced; if it is frozen, unfreeze it")
     derivatives = {}
     for name, quote in quotes.items():
         try:
-            derivatives[name] = _by_quote(bumps, quote, inputs, now)
+            derivatives[name] = _by_quote(bumps, quote, reader)
         except Error as cause:
             raise Error(f"the quote {name!r} cannot be moved: {cause}") from cause
     return derivatives
 
 
-def _by_quote(bumps: Bumps, quote: Any, inputs: Inputs, now: Reading) -> Derivative:
+def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Derivative:
     size = max(abs(quote.value()), _SMALLEST_SIZE)
-    offsets, readings = _readings(quote, (_PROBE * size, -_PROBE * size), inputs.read)
+    reader.read()  # A lazy input passes on a notification only if it has been calculated since the last.
+    offsets, (first, second, *_) = _readings(quote, (_PROBE * size, -_PROBE * size), reader.read)
     distance = offsets[0] - offsets[1]
-    slopes = [_Slopes(*pair, distance) for pair in zip(readings[0].markets, readings[1].markets, strict=True)]
+    slopes = [_Slopes(*pair, distance) for pair in zip(first.markets, second.markets, strict=True)]
     limits = [limit for asset, each in enumerate(slopes) for limit in each.limits(bumps, asset)]
-    if (change := float(abs(readings[0].model - readings[1].model).max(initial=0.0))) > _NOISE:
-        limits.append(Parameter(0.0, bumps.share / bumps.market_share * abs(distance) / change))
-    if not limits:
-        return ZERO
-    x = joint(limits)
+    x = joint([Parameter(0.0, math.inf), *limits])
     bump = bumps.market_share * x.scale
-    if change <= _NOISE and not inputs.follows([each.moves for each in slopes]):
+    correlated = float(np.abs(first.correlation - second.correlation).max() / abs(distance))
+    notified = [asset for asset, version in first.versions.items() if version != second.versions[asset]]
+    if not (correlated or notified):
+        if not limits:
+            return ZERO
         offsets, pairs = offsets_within(x, bump), list(zip(slopes, bumps.base.markets, strict=True))
         return bumps.between(offsets, [[each.applied(market, h) for each, market in pairs] for h in offsets])
-
-    def simulations() -> list[Simulation]:
-        markets, models = tuple(inputs.markets()), inputs.dynamics(bumps.base.dynamics, now, bumps.base.grid.maturity)
-        return [replace(bumps.base, markets=markets, dynamics=model) for model in models]
-
-    bump = min(bump, _WIDEST_FOR_A_CURVE * size) if any(each.curves for each in slopes) else bump
-    offsets, rounds = _readings(quote, offsets_within(x, bump), simulations)
-    return [Difference(weights_for(offsets, 1), each) for each in zip(*rounds, strict=True)]
+    if correlated:
+        bump = min(bump, _CORRELATION_BUMP / correlated)
+    if notified or any(each.curves for each in slopes):
+        bump = min(bump, _WIDEST_MOVE * size)
+    return in_rounds(*_readings(quote, offsets_within(x, bump), partial(reader.simulations, bumps.base, notified)))
 
 
 def _readings(
@@ -96,8 +92,7 @@ class _Slopes:
     def __init__(self, up: Market, down: Market, distance: float) -> None:
         self.spot = (up.spot - down.spot) / distance
         changes = {name: getattr(up, name) - getattr(down, name) for name in ("log_discounts", "log_dividends")}
-        self.curves = {name: x / distance for name, x in changes.items() if abs(x).max() > _NOISE}
-        self.moves = bool(self.spot or self.curves)
+        self.curves = {name: x / distance for name, x in changes.items() if abs(x).max() > NOISE}
 
     def limits(self, bumps: Bumps, asset: int) -> list[Parameter]:
         """The scale and the range of a change in the quote, for each thing that it moves."""

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
-from qlext.engines.inputs import Inputs
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.engines.inputs import Inputs, Reader
+from qlext.engines.leverage_risk import PARAMETERS, LeverageBumps
 from qlext.engines.quote_risk import by_quotes
 from qlext.engines.results import Estimate
 from qlext.errors import Error
@@ -16,6 +19,7 @@ GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")
 #: What `sensitivities` takes beside the spots and the parameters, and the Greek that each is.
 _OF_ALL = {"time": "theta", "rate": "rho"}
 _OF_EACH = {"dividendYield": "dividendRho", "gamma": "gamma", "vega": "vega"}
+_EXPIRY, _STICKY_STRIKE = "expiry", "stickyStrike"
 
 #: From some derivatives, their samples and whether their controls are combined, their values and errors.
 Evaluate = Callable[[Sequence[Derivative], int, bool], tuple[Array, Array]]
@@ -39,28 +43,48 @@ class Risk:
         return self._estimates({name: bumps.vega(assets) if name == "vega" else bumps.theta()}, bumps)
 
     def by_names(self, names: Sequence[str] | None) -> dict[str, Estimate]:
-        """By the spots and the model's parameters; or by some of those, and of the inputs of the Greeks."""
+        """By the spots and the model's parameters; or by some of those, and of the other inputs that have names."""
         bumps = self._bumps().smooth
-        suffixes, parameters = bumps.base.dynamics.suffixes, bumps.parameters()
-        spots = {f"spot{suffix}": asset for asset, suffix in enumerate(suffixes)}
+        suffixes = bumps.base.dynamics.suffixes
+        usual = {f"spot{end}": partial(bumps.by_spot, asset) for asset, end in enumerate(suffixes)}
+        usual |= {name: partial(bumps.by_parameter, name, x) for name, x in bumps.parameters().items()}
         greeks: dict[str, tuple[str, int | None]] = {name: (greek, None) for name, greek in _OF_ALL.items()}
         greeks |= {name + end: (greek, k) for name, greek in _OF_EACH.items() for k, end in enumerate(suffixes)}
-        for name in (names := [*spots, *parameters] if names is None else names):
-            if not (name in spots or name in parameters or name in greeks):
-                raise Error(f"this price has no input {name!r}; it has {', '.join([*spots, *parameters, *greeks])}")
-        derivatives = {name: bumps.by_spot(spots[name]) for name in names if name in spots}
-        derivatives |= {name: bumps.by_parameter(name, parameters[name]) for name in names if name in parameters}
-        found = self._estimates(derivatives, bumps)
+        leverages = {} if names is not None and set(names) <= {*usual, *greeks} else self._leverages(bumps)
+        usual |= {
+            name + end: partial(each.by_parameter, name) for end, each in leverages.items() for name in PARAMETERS
+        }
+        makers = usual | {_STICKY_STRIKE + end: partial(each.sticky_strike) for end, each in leverages.items()}
+        known = [*makers, *greeks, *([_EXPIRY] if leverages else [])]
+        for name in (names := list(usual) if names is None else names):
+            if name in (_EXPIRY, _STICKY_STRIKE) and not leverages:
+                raise Error(f"by={name!r} needs an HestonSLVModel, whose prices follow quoted volatilities")
+            if name not in known:
+                raise Error(f"this price has no input {name!r}; it has {', '.join(known)}")
+
+        derivatives = {name: makers[name]() for name in names if name in makers}
+        by_expiry = {
+            day + end: x for end, each in leverages.items() if _EXPIRY in names for day, x in each.by_expiry().items()
+        }
+        found = self._estimates(derivatives | by_expiry, bumps)
         found |= {name: self.greeks(*greeks[name])[greeks[name][0]] for name in names if name in greeks}
-        return {name: found[name] for name in names}
+        return {key: found[key] for name in names for key in (by_expiry if name == _EXPIRY else [name])}
+
+    def _leverages(self, bumps: Bumps) -> dict[str, LeverageBumps]:
+        """By the suffix of each asset that has one."""
+        if not any(isinstance(asset, SLVDynamics) for asset in bumps.base.dynamics.assets):
+            return {}
+        self._inputs.check()
+        suffixes = bumps.base.dynamics.suffixes
+        return {suffixes[k]: LeverageBumps(bumps, k, each) for k, each in self._inputs.variants().items()}
 
     def by_quotes(
         self, quotes: Mapping[Any, Any], kept: Callable[[Callable[[], object]], AbstractContextManager[None]]
     ) -> dict[Any, Estimate]:
         """By some ``ql.SimpleQuote``s, which are moved within ``kept(read)``."""
-        bumps = self._bumps()
-        with kept(self._inputs.read_all):
-            derivatives = by_quotes(bumps, quotes, self._inputs)
+        bumps, reader = self._bumps(), Reader(self._inputs)
+        with kept(reader.read):
+            derivatives = by_quotes(bumps, quotes, reader)
         return self._estimates(derivatives, bumps)
 
     def _estimates(

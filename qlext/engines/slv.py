@@ -12,6 +12,8 @@ from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.dynamics.slv.steps import coarsest_grid
 from qlext.engines.dividend_nodes import with_dividend_nodes
+from qlext.engines.inputs import Inputs
+from qlext.engines.leverage_risk import PARAMETERS
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
@@ -60,6 +62,12 @@ class MCHestonSLVEngine(MonteCarloEngine):
 
     def _observables(self) -> Iterable[Any]:
         return self._model._observables()
+
+    def _input_names(self) -> list[str]:
+        return ["spot", *PARAMETERS]
+
+    def _with_models(self, inputs: Inputs) -> Inputs:
+        return replace(inputs, models=[self._model])
 
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)

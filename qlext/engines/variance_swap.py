@@ -76,7 +76,9 @@ class AnalyticHestonVarianceSwapEngine(Engine):
             now.join(curves)
             return [Market(*now.snapshot(False))]
 
-        risk = Risk(lambda: Bumps(terms, _AS_GOOD_AS_EXACT, swap), self._evaluate, Inputs(markets_now))
+        risk = Risk(
+            lambda: Bumps(terms, _AS_GOOD_AS_EXACT, swap), self._evaluate, Inputs(terms, curves.reference, markets_now)
+        )
         return Priced(Results(self._value(terms), 0.0), swap, market, risk)
 
     def _value(self, terms: Simulation) -> float:

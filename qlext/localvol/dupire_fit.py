@@ -12,7 +12,8 @@ takes the whole Jacobian and decomposes it at each step, which for a chain takes
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,18 @@ class Fit:
     def table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return times, strikes, and the local volatility by time and strike."""
         return self.model.basis.table(self.parameters)
+
+    @cached_property
+    def normal_equations(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Those of the model at the solution, which every `refit` shares."""
+        return self.model.normal_equations(self.parameters, self.weights)
+
+    def with_forward(self, forward: Callable[[float], float]) -> "Fit":
+        """Return the same local volatility, with the implied volatilities that it gives under another forward."""
+        old = self.model
+        volatilities = old.deviations / np.sqrt(old.expiries)
+        model = SmileModel(old.expiries, np.exp(old.log_strikes), volatilities, forward, old.basis)
+        return replace(self, model=model, implied_volatilities=model.volatilities(self.parameters))
 
 
 def fit(
@@ -108,7 +121,7 @@ def refit(base: Fit, shifts: np.ndarray) -> Fit:
     volatilities by the shifts. The derivatives and the number of steps are fixed, so that nothing depends on a test.
     """
     model, roughness = base.model, _roughness(base.model, base.smoothing)
-    matrix, gradient = model.normal_equations(base.parameters, base.weights)
+    matrix, gradient = base.normal_equations
     solve = _solver(matrix + roughness, 0.0)
     change, implied = np.zeros(len(base.parameters)), base.implied_volatilities
     for _ in range(_REFIT_STEPS):

@@ -33,7 +33,12 @@ class SmileModel:
     """A map from the parameters of a `Basis` to implied volatilities. The quoted ones only shape its grids."""
 
     def __init__(
-        self, expiries: np.ndarray, strikes: np.ndarray, volatilities: np.ndarray, forward: Callable[[float], float]
+        self,
+        expiries: np.ndarray,
+        strikes: np.ndarray,
+        volatilities: np.ndarray,
+        forward: Callable[[float], float],
+        basis: Basis | None = None,
     ) -> None:
         def log_forward(times: np.ndarray) -> np.ndarray:
             distinct, positions = np.unique(times, return_inverse=True)
@@ -42,7 +47,7 @@ class SmileModel:
         self.expiries, self.log_strikes, self._root_times = expiries, np.log(strikes), np.sqrt(expiries)
         self.log_moneyness = self.log_strikes - log_forward(expiries)
         self.deviations = volatilities * self._root_times
-        self.basis = basis = Basis(expiries, self.log_strikes, self.log_moneyness, self.deviations)
+        self.basis = basis = basis or Basis(expiries, self.log_strikes, self.log_moneyness, self.deviations)
         options = expiries, self.log_moneyness, self.deviations
         self._fine = _Grid(ForwardEquation(*options, basis.corners, _FINE), basis, log_forward)
         self._coarse = self._fine

@@ -46,6 +46,22 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
         with _one_blas_thread():
             return _FittedLocalVol(quotes, self._smoothing, refit(self._fit, shifts))
 
+    def _after_move(self, spot: float, new_spot: float) -> "_FittedLocalVol":
+        """Return the surface that gives at ``new_spot`` the implied volatilities that this one gives at ``spot``."""
+        quotes = self._quotes
+
+        def at(level: float) -> Fit:
+            return self._fit.with_forward(lambda time: quotes._forward(time) * level / quotes.spot.value())
+
+        with _one_blas_thread():
+            before, after = at(spot), at(new_spot)
+            result = refit(after, before.implied_volatilities - after.implied_volatilities)
+            return _FittedLocalVol(quotes, self._smoothing, result)
+
+    def _turning_times(self) -> np.ndarray:
+        """Return the times between which it is linear in time, and the quoted expiries."""
+        return np.union1d(self._fit.model.basis.corners, self._quotes._times)
+
 
 def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0) -> ql.LocalVolTermStructure:
     """Fit a smooth, positive local volatility to implied-volatility quotes.

@@ -56,6 +56,7 @@ class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
     scan: Scan
+    method: Method
 
 
 class HestonSLVModel:
@@ -181,7 +182,7 @@ class HestonSLVModel:
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
         samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
-        calibrated = dynamics, market, scan = self._calibrated()
+        calibrated = dynamics, market, scan, _ = self._calibrated()
         if quotes is None:
             dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
@@ -231,7 +232,7 @@ class HestonSLVModel:
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        market = Market(*curves.snapshot(dense=True))
+        market = self._calibration_market(curves)
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
         scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
@@ -248,7 +249,11 @@ class HestonSLVModel:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
         off_black = self._local_vol.complaint(calibration.local_volatility(), curves, market)
         warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
-        return _Calibrated(calibration.dynamics(), market, scan)
+        return _Calibrated(calibration.dynamics(), market, scan, how)
+
+    def _calibration_market(self, curves: Curves) -> Market:
+        curves.time(self._end)
+        return Market(*curves.snapshot(dense=True))
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]
@@ -264,10 +269,16 @@ class HestonSLVModel:
 
     def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         """The same on the clock of the risk-free curve, with the same variance by each date."""
+        check_horizon(horizon, Curves(self._heston.process, reference), self._end)
+        ours, theirs = self._clocks(reference)
+        return self._on_clock(self._calibrated(ours.reference).dynamics, ours, theirs)
+
+    def _clocks(self, reference: ql.Date | None) -> tuple[Curves, Curves]:
+        """The market on the model's clock, and on that of the risk-free curve."""
         theirs = Curves(self._heston.process, reference)
-        check_horizon(horizon, theirs, self._end)
-        ours = self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference)
-        dynamics = self._calibrated(ours.reference).dynamics
+        return self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference), theirs
+
+    def _on_clock(self, dynamics: SLVDynamics, ours: Curves, theirs: Curves) -> SLVDynamics:
         if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
             return dynamics
         if self._end <= theirs.reference:

@@ -94,10 +94,15 @@ class _Slowed(Dynamics):
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         return self.model.log_moment(power, self._own_time(time), conditional)
 
+    def _pace(self, times: Array) -> Array:
+        """The model's time for each unit of the contract's, by which a variance is then counted."""
+        return np.where(times < self.first_date, 1 - self.dt / self.first_date, 1.0)
+
     def variance_slopes(self, times: Array) -> Array:
-        """The variance is by the unit of the contract's time."""
-        pace = np.where(times < self.first_date, 1 - self.dt / self.first_date, 1.0)
-        return pace * self.model.variance_slopes(self._own(times))
+        return self._pace(times) * self.model.variance_slopes(self._own(times))
+
+    def variance_slopes_at(self, times: Array, level: float) -> Array:
+        return self._pace(times) * self.model.variance_slopes_at(self._own(times), level)
 
     def affine_law(self, times: Array) -> AffineLaw | None:
         return self.model.affine_law(self._own(times))

@@ -56,6 +56,11 @@ def slope(base: Simulation, moved: Callable[[float], Simulation], x: Parameter, 
     return [Difference(weights_for(offsets, 1), [moved(h) if h else base for h in offsets])]
 
 
+def in_rounds(offsets: Sequence[float], simulations: Sequence[Sequence[Simulation]]) -> Derivative:
+    """The derivative from the simulations at each offset, which are as many as there are rounds."""
+    return [Difference(weights_for(offsets, 1), each) for each in zip(*simulations, strict=True)]
+
+
 def offsets_within(x: Parameter, bump: float) -> tuple[float, ...]:
     """Those of a central difference; or, beside a bound of ``x``, of a one-sided one of the same order."""
     below, above = x.value - x.low, x.high - x.value
@@ -73,15 +78,10 @@ def joint(limits: Sequence[Parameter]) -> Parameter:
 def estimate(
     derivatives: Sequence[Derivative], samples: int, workers: Workers, combines_controls: bool = True
 ) -> tuple[Array, Array]:
-    """Their values and standard errors, each from so many samples."""
-    values, errors = round_by_round(derivatives, samples, workers, combines_controls)
-    return values.mean(axis=0), np.sqrt((errors**2).sum(axis=0)) / len(errors)
+    """Their values and standard errors, each from so many samples, in independent rounds.
 
-
-def round_by_round(
-    derivatives: Sequence[Derivative], samples: int, workers: Workers, combines_controls: bool = True
-) -> tuple[Array, Array]:
-    """The same with a row for each round, in which every derivative has one difference. Rounds are independent."""
+    More rounds than an upward and a downward one differ by the noise of their calibrations, so their spread counts.
+    """
     rounds = max(map(len, derivatives), default=1)
     values, errors = np.zeros((2, rounds, len(derivatives)))
     count, live = max(-(-samples // rounds), 2), [k for k, each in enumerate(derivatives) if each[0].simulations]
@@ -89,7 +89,10 @@ def round_by_round(
         job = _job([derivatives[k][index % len(derivatives[k])] for k in live], index, combines_controls)
         run = Run(job, _as_round(workers, index, rounds), count)
         values[index, live], errors[index, live] = np.array([(e.values[0], e.errors[0]) for e in run.estimates]).T
-    return values, errors
+    variances = (errors**2).mean(axis=0)
+    for k in (k for k, each in enumerate(derivatives) if len(each) > 2):
+        variances[k] = max(variances[k], values[:, k].var(ddof=1))
+    return values.mean(axis=0), np.sqrt(variances / rounds)
 
 
 def _as_round(workers: Workers, index: int, rounds: int) -> Workers:

@@ -23,7 +23,7 @@ from qlext.montecarlo.simulation import Job, Simulation
 from qlext.sampling.jit import Array
 
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
-_BUMP, _ROUGH_BUMP = 0.03, 0.08
+_BUMP, ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
 # most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a payoff that jumps.
@@ -75,12 +75,12 @@ class Bumps:
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return self._shrunk(_ROUGH_BUMP if self._rough else _BUMP)
+        return self._shrunk(ROUGH_BUMP if self._rough else _BUMP)
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return self._shrunk(_ROUGH_BUMP if self._rough else _MARKET_BUMP)
+        return self._shrunk(ROUGH_BUMP if self._rough else _MARKET_BUMP)
 
     @property
     def _rough(self) -> bool:
@@ -127,7 +127,8 @@ class Bumps:
         root = self.base.dynamics.correlation_root
         return np.minimum(np.diag(np.linalg.inv(root @ root.T + _LEAST_OWN_SHARE**2 * np.eye(len(root)))) ** -0.5, 1.0)
 
-    def _with_spots(self, assets: Sequence[int], added: float) -> Simulation:
+    def with_spots(self, assets: Sequence[int], added: float) -> Simulation:
+        """The base with so much added to the spots of some assets."""
         markets = (replace(m, spot=m.spot + added) if k in assets else m for k, m in enumerate(self.base.markets))
         return replace(self.base, markets=tuple(markets))
 
@@ -142,7 +143,7 @@ class Bumps:
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
         # Delta is far less noisy than gamma, so a bias would show in it sooner.
         closer = 0.5 * offsets if bump > self._shrunk(_SPOT_BUMP) * x.scale else offsets
-        at = {h: self._with_spots(assets, h) if h else self.base for h in (*offsets, *closer)}
+        at = {h: self.with_spots(assets, h) if h else self.base for h in (*offsets, *closer)}
         delta, gamma = (
             Difference(weights_for(each.tolist(), order), [at[h] for h in each])
             for order, each in ((1, closer), (2, offsets))
@@ -159,7 +160,7 @@ class Bumps:
 
     def by_spot(self, asset: int) -> Derivative:
         """Delta alone, from one more valuation of each path."""
-        return slope(self.base, partial(self._with_spots, [asset]), self._spot(asset), self.market_share)
+        return slope(self.base, partial(self.with_spots, [asset]), self._spot(asset), self.market_share)
 
     def parameters(self) -> dict[str, Parameter]:
         """The model's."""

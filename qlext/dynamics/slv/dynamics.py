@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from qlext.dynamics.heston import polynomials
-from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.parameters import HestonParameters, sharpness
 from qlext.dynamics.heston.schemes.base import INTEGRATED, STATE_ROWS, VARIANCE, Scheme, StepRange, Tile, record_tile
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
 from qlext.dynamics.slv.spot_step import move_spots, step_coefficients
 from qlext.errors import Error
@@ -32,6 +33,7 @@ from qlext.sampling.jit import TILE, Array, kernel, lanes
 
 _SPOT_STEP_COST = 2.0  # Measured against a quadratic-exponential step.
 _SLOPE_SPAN = 0.03  # In widths. The leverage's slope is taken over about one step's move, which smooths a rough one.
+_SKEWED_SHARPNESS = 0.6  # An equity skew makes the density about this sharp, whether it comes from L or from V.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,24 @@ class SLVDynamics(Dynamics):
 
     def deviation(self, time: float) -> float:
         return float(self.leverage.deviations(np.array(time)))
+
+    def resolution(self, time: float) -> float:
+        return self.deviation(time) * min(sharpness(self.parameters, time), _SKEWED_SHARPNESS)
+
+    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        return self if self.scheme._smooth else replace(self, scheme=QuadraticExponential()), grid
+
+    @property
+    def steady_time(self) -> float:
+        return 0.0
+
+    def aged(self, dt: float) -> Dynamics:
+        """Only into the past, where the leverage is that at today's spot."""
+        if dt == 0:
+            return self
+        means = self.conditional_means
+        means = None if means is None else np.vstack([means[:1], means])
+        return SLVDynamics(self.parameters, self.scheme, self.leverage.delayed(-dt), means)
 
     def variance_slopes_at(self, times: Array, level: float) -> Array:
         """The spot's variance L**2 V moves by ``2 L L' V`` through the leverage, and by ``rho sigma L`` through V."""

@@ -83,8 +83,7 @@ class Hedged(Payoff):
 
     def pricer(self, context: Context) -> PathPricer:
         pricer = self.option.pricer(context)
-        can_hedge = context.controlled and isinstance(context.dynamics, SLVDynamics)
-        return _Pricer(pricer, self.parts, context) if can_hedge else pricer
+        return _Pricer(pricer, self.parts, context) if context.controlled and self.parts else pricer
 
 
 def hedged(payoff: Payoff) -> Payoff:
@@ -100,19 +99,19 @@ class _Pricer(PathPricer):
     """The state has the option's own rows, the two gains, and each part's probability of having survived."""
 
     def __init__(self, option: PathPricer, parts: Sequence[HedgeRatios], context: Context) -> None:
-        assert isinstance(context.dynamics, SLVDynamics)
         self._option, self._parts = option, parts
         self.rows, self.exposure, self.power = option.rows + _FIRST_SURVIVAL + len(parts), option.exposure, option.power
         self.cost_by_node, self.cost_by_path = option.cost_by_node + _COST_BY_NODE * len(parts), option.cost_by_path
-        p, times = context.dynamics.parameters, context.times
-        log_forwards, decay = context.market.log_forward(times), np.exp(-p.kappa * np.diff(times))
+        times, moments = context.times, context.dynamics.step_moments(context.times)
+        assert moments is not None
+        log_forwards, (inflow, decay, _) = context.market.log_forward(times), moments.variance.T
         self._coefficients = [
             per_step(
                 row=part.times.searchsorted(0.5 * (times[1:] + times[:-1])) - 1.0,
                 first_log_forward=log_forwards[:-1],
                 last_log_forward=log_forwards[1:],
                 decay=decay,
-                inflow=p.theta * (1 - decay),
+                inflow=inflow,
                 low=part.barriers[0],
                 high=part.barriers[1],
                 variance_cells=part.values.shape[1],

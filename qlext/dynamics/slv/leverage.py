@@ -85,6 +85,14 @@ class Leverage:
             values[k], means[k] = np.sqrt(weights @ squares / weights.sum()), weights.sum() / grid.steps[k]
         return Leverage(grid, log_forwards, row_widths, values, means, self.breaks, self.frozen)
 
+    def delayed(self, delay: float) -> "Leverage":
+        """The table after a first step of that length, over which the leverage is that at today's spot."""
+        rows = np.append(0, np.arange(len(self.values)))
+        values, grid = self.values[rows], Grid.through(self.grid.times + delay)
+        values[0] = self.at(rows[:1], self.log_forwards[:1])
+        nodes = self.log_forwards[rows], self.widths[rows]
+        return Leverage(grid, *nodes, values, self.mean_variances[rows], self.breaks + delay, self.frozen)
+
     def at(self, rows: Integers, log_spots: Array) -> Array:
         """Some rows at ``log_spots``, which are the same for all or have a row for each."""
         cells = self.values.shape[1] - 1

@@ -1,0 +1,169 @@
+"""An SLV model as it would be with other inputs. The model itself, and what it has cached, are left alone.
+
+A calibration is repeated on the steps and with the quadrature of the model's own, so that the leverage moves smoothly
+with the inputs. Its noise is then in the differences too. To measure that, there are a few independent calibrations
+of each variant, each with a share of the particles.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import QuantLib as ql
+
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.dynamics.slv.calibration import Calibration, Problem
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.errors import Error
+from qlext.marketdata.local_vol import _FittedLocalVol
+from qlext.models.given_leverage import GivenLeverage
+from qlext.models.local_volatility import LocalVolatility
+from qlext.models.slv import HestonSLVModel, mixed_parameters
+from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.progress import silent
+from qlext.sampling.philox import Stream, derive_key
+from qlext_adapters.quantlib.curves import reading
+from qlext_adapters.quantlib.local_vol import black_surface, is_local_vol, linked
+
+#: So many calibrations of each variant. Each has this share of the particles, but not fewer than these.
+ROUNDS, _SHARE_OF_PARTICLES, _FEWEST_PARTICLES = 4, 16, 2**14
+# The most by which a quoted volatility moves, and a forward variance with it, as shares of themselves.
+_VOLATILITY_BUMP, _FORWARD_VARIANCE_BUMP = 0.02, 0.15
+_NAME = "the local volatility"
+
+
+class Change(NamedTuple):
+    """What differs from the model's inputs as they are now."""
+
+    #: Heston's parameters, with the mixing factor in sigma.
+    parameters: Mapping[str, float] = {}
+    local_vol: Any = None
+    #: Added to the spot.
+    spot: float = 0.0
+
+
+class Variants:
+    """Those of a model whose leverage comes from QuantLib, and is an input like any other.
+
+    They are for paths whose time is zero at ``reference`` and ends at ``horizon``.
+    """
+
+    def __init__(self, model: Any, reference: ql.Date, horizon: float) -> None:
+        self._model, self._reference, self._horizon = model, reference, horizon
+        #: Sigma as it was given, and the mixing factor.
+        self.sigma, self.mixing = HestonParameters(*model._heston.parameters()).sigma, model._mixing
+
+    def version(self) -> float:
+        """It changes whenever an input of the model does."""
+        return self._model._lazy.trigger.value()
+
+    def read_inputs(self) -> None:
+        """Make a lazy surface calculate."""
+        if is_local_vol(surface := self._surface()):
+            with suppress(RuntimeError):  # It may fail at this one point, and has calculated all the same.
+                linked(surface, _NAME).localVol(0.5 * self._horizon, self._model._curves(None).spot, True)
+
+    def _surface(self) -> Any:
+        return self._model._terms.get("local_vol") or self._model._terms["leverage"]
+
+    def changed(self, base: SLVDynamics, change: Change) -> list[SLVDynamics]:
+        """One for each round, by the scheme of ``base``."""
+        return [replace(base, parameters=replace(base.parameters, **change.parameters))]
+
+    def as_now(self, base: SLVDynamics) -> list[SLVDynamics]:
+        """The same after a quote has moved."""
+        curves = self._model._curves(self._reference)
+        return [replace(base, leverage=self._model._tabulate(base.leverage.grid.maturity, curves).leverage)]
+
+    def expiries(self) -> dict[str, list[tuple[float, Change]]]:
+        """For each quoted expiry, parallel moves of its volatilities up and down."""
+        raise _not_fitted("vega by expiry needs an HestonSLVModel on fitLocalVol's surface")
+
+    def sticky_strike(self, added: float) -> Change:
+        """So much is added to the spot, and each strike keeps its implied volatility."""
+        raise _not_fitted("a sticky-strike delta needs an HestonSLVModel")
+
+
+class _Recalibrations(Variants):
+    """Those of a model that calibrates its own leverage. With ``by_curve`` they are on the risk-free curve's clock."""
+
+    _model: HestonSLVModel
+
+    def __init__(self, model: HestonSLVModel, reference: ql.Date, horizon: float, by_curve: bool) -> None:
+        super().__init__(model, reference, horizon)
+        self._clocks = model._clocks(reference) if by_curve else (model._curves(reference),) * 2
+        self._calibrated = model._calibrated(self._clocks[0].reference)
+
+    def _surface(self) -> Any:
+        return self._model.localVol()
+
+    def as_now(self, base: SLVDynamics) -> list[SLVDynamics]:
+        return self.changed(base, Change())
+
+    def changed(self, base: SLVDynamics, change: Change) -> list[SLVDynamics]:
+        model, own, (ours, theirs) = self._model, self._calibrated, self._clocks
+        p = replace(mixed_parameters(model._heston, self.mixing), **change.parameters)
+        given = self._surface() if change.local_vol is None else change.local_vol
+        curves = model._curves(ours.reference)
+        surface = LocalVolatility(given, model._heston.process, model._end).surface(curves)
+        market = model._calibration_market(curves)
+        problem = Problem(p, surface, own.scan, replace(market, spot=market.spot + change.spot))
+
+        grid = own.dynamics.leverage.grid
+        if isinstance(change.local_vol, _FittedLocalVol):  # A move of one expiry bends the surface at each of these.
+            elapsed = curves.day_counter.yearFraction(change.local_vol.referenceDate(), curves.reference)
+            grid = grid.with_nodes(change.local_vol._turning_times() - elapsed)
+        if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
+            grid = Grid.through(grid.times[: max(int(grid.times.searchsorted(self._horizon)), 1) + 1])
+        how = own.method
+        paths = min(max(how.paths // _SHARE_OF_PARTICLES, _FEWEST_PARTICLES), how.paths)
+        how = replace(how, paths=paths, scheme=how.scheme if how.scheme._smooth else QuadraticExponential())
+        methods = (replace(how, seed=derive_key(how.seed, Stream.ROUND, index)) for index in range(ROUNDS))
+        found = (Calibration(problem, grid, method, silent).dynamics() for method in methods)
+        return [replace(model._on_clock(each, ours, theirs), scheme=base.scheme, noise=None) for each in found]
+
+    def _fitted(self) -> _FittedLocalVol | None:
+        surface = linked(self._surface(), _NAME) if is_local_vol(self._surface()) else None
+        return surface if isinstance(surface, _FittedLocalVol) else None
+
+    def expiries(self) -> dict[str, list[tuple[float, Change]]]:
+        if (surface := self._fitted()) is None:
+            return super().expiries()
+        quotes, moves = surface._quotes, {}
+        times, firsts = np.unique(quotes._times, return_index=True)
+        gaps = np.diff(times, prepend=0.0)
+        for time, first, gap in zip(times, firsts, np.minimum(gaps, np.append(gaps[1:], np.inf)), strict=True):
+            own = quotes._times == time
+            bump = np.median(quotes.volatilities[own]) * min(
+                _VOLATILITY_BUMP, 0.5 * _FORWARD_VARIANCE_BUMP * gap / time
+            )
+            moves[quotes.expiries[first].ISO()] = [
+                (h, Change(local_vol=surface._refitted(h * own))) for h in (bump, -bump)
+            ]
+        return moves
+
+    def sticky_strike(self, added: float) -> Change:
+        process = self._model._heston.process
+        spot = process.s0().value()
+        if (surface := self._fitted()) is not None:
+            return Change(local_vol=surface._after_move(spot, spot + added), spot=added)
+        if (black := black_surface(self._surface(), _NAME)) is None:
+            raise _not_fitted("a sticky-strike delta needs fitLocalVol's surface or a ql.LocalVolSurface")
+        with reading(_NAME):
+            surface = ql.LocalVolSurface(black, process.riskFreeRate(), process.dividendYield(), spot + added)
+        surface.enableExtrapolation()
+        return Change(local_vol=surface, spot=added)
+
+
+def variants_of(model: Any, reference: ql.Date, horizon: float, by_curve: bool) -> Variants | None:
+    """Those of an asset's model, if it has a leverage."""
+    if isinstance(model, HestonSLVModel):
+        return _Recalibrations(model, reference, horizon, by_curve)
+    return Variants(model, reference, horizon) if isinstance(model, GivenLeverage) else None
+
+
+def _not_fitted(need: str) -> Error:
+    return Error(f"{need}, since nothing else knows the implied volatilities that it stands for")
