@@ -32,7 +32,7 @@ class LeverageBumps:
 
     def by_expiry(self) -> dict[str, Derivative]:
         """By the quoted volatilities of each expiry."""
-        return {name: self._by_changes(moves) for name, moves in self._variants.expiries().items()}
+        return {name: self._by_changes(moves) if moves else ZERO for name, moves in self._variants.expiries().items()}
 
     def sticky_strike(self) -> Derivative:
         """By the spot, while each strike keeps its implied volatility."""

@@ -58,7 +58,7 @@ class Risk:
         known = [*makers, *greeks, *([_EXPIRY] if leverages else [])]
         for name in (names := list(usual) if names is None else names):
             if name in (_EXPIRY, _STICKY_STRIKE) and not leverages:
-                raise Error(f"by={name!r} needs an HestonSLVModel, whose prices follow quoted volatilities")
+                raise Error(f"by={name!r} needs a HestonSLVModel, whose prices follow quoted volatilities")
             if name not in known:
                 raise Error(f"this price has no input {name!r}; it has {', '.join(known)}")
 

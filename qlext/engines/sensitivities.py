@@ -28,11 +28,14 @@ def sensitivities(instrument: Any, by: Mapping[Any, Any] | Iterable[str] | str |
     instrument : ql.Instrument
         With one of qlext's engines; or a ``ql.CompositeInstrument`` of such.
     by : optional
-        By default ``"spot"`` and every parameter of the model, such as ``"v0"``, ``"lambda"`` or, for the third piece
-        of a piecewise model, ``"sigma[2]"``. Or else:
+        By default ``"spot"`` and every parameter of the model, such as ``"v0"``, ``"lambda"`` or ``"mixingFactor"``.
+        An index is that of an asset or of a piece: ``"spot[1]"``, ``"sigma[2]"``, ``"correlation[0,1]"``. Or else:
 
-        - some of those names; also ``"time"``, ``"rate"`` and ``"dividendYield"``, which give ``theta()``, ``rho()``
-          and ``dividendRho()``;
+        - one or more of those names, and of ``"time"``, ``"rate"``, ``"dividendYield"``, ``"gamma"`` and ``"vega"``,
+          which give the Greeks. With several assets, the last three take an index;
+        - ``"expiry"``, under SLV on `fitLocalVol`'s surface: a parallel move of each expiry's quoted volatilities,
+          by the expiry's ISO date;
+        - ``"stickyStrike"``, under SLV: the spot, while each strike keeps its implied volatility;
         - a mapping from names of your own to ``ql.SimpleQuote`` objects, such as a curve's pillars. They have their old
           values afterwards, also after an error or an interrupt.
 
@@ -40,6 +43,11 @@ def sensitivities(instrument: Any, by: Mapping[Any, Any] | Iterable[str] | str |
     -------
     Sensitivities
         A mapping from the names to :class:`Estimate`, which prints as a table.
+
+    Warnings
+    --------
+    A :class:`HestonSLVModel`'s leverage is calibrated again for every input but ``"spot"`` and the Greeks, which hold
+    it fixed. The tolerance of the price does not apply to any figure here.
 
     Notes
     -----

@@ -5,6 +5,7 @@ with the inputs. Its noise is then in the differences too. To measure that, ther
 of each variant, each with a share of the particles.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +18,7 @@ from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.slv.calibration import Calibration, Problem
 from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.surfaces import Surface
 from qlext.errors import Error
 from qlext.marketdata.local_vol import _FittedLocalVol
 from qlext.models.given_leverage import GivenLeverage
@@ -24,6 +26,7 @@ from qlext.models.local_volatility import LocalVolatility
 from qlext.models.slv import HestonSLVModel, mixed_parameters
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.progress import silent
+from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 from qlext_adapters.quantlib.curves import reading
 from qlext_adapters.quantlib.local_vol import black_surface, is_local_vol, linked
@@ -79,12 +82,12 @@ class Variants:
         return [replace(base, leverage=self._model._tabulate(base.leverage.grid.maturity, curves).leverage)]
 
     def expiries(self) -> dict[str, list[tuple[float, Change]]]:
-        """For each quoted expiry, parallel moves of its volatilities up and down."""
-        raise _not_fitted("vega by expiry needs an HestonSLVModel on fitLocalVol's surface")
+        """For each quoted expiry, parallel moves of its volatilities up and down; none if the paths end well before."""
+        raise _not_fitted("vega by expiry needs a HestonSLVModel on fitLocalVol's surface")
 
     def sticky_strike(self, added: float) -> Change:
         """So much is added to the spot, and each strike keeps its implied volatility."""
-        raise _not_fitted("a sticky-strike delta needs an HestonSLVModel")
+        raise _not_fitted("a sticky-strike delta needs a HestonSLVModel")
 
 
 class _Recalibrations(Variants):
@@ -108,7 +111,7 @@ class _Recalibrations(Variants):
         p = replace(mixed_parameters(model._heston, self.mixing), **change.parameters)
         given = self._surface() if change.local_vol is None else change.local_vol
         curves = model._curves(ours.reference)
-        surface = LocalVolatility(given, model._heston.process, model._end).surface(curves)
+        surface = _remembering(LocalVolatility(given, model._heston.process, model._end).surface(curves))
         market = model._calibration_market(curves)
         problem = Problem(p, surface, own.scan, replace(market, spot=market.spot + change.spot))
 
@@ -132,17 +135,18 @@ class _Recalibrations(Variants):
     def expiries(self) -> dict[str, list[tuple[float, Change]]]:
         if (surface := self._fitted()) is None:
             return super().expiries()
-        quotes, moves = surface._quotes, {}
+        quotes, curves = surface._quotes, self._clocks[1]
         times, firsts = np.unique(quotes._times, return_index=True)
-        gaps = np.diff(times, prepend=0.0)
-        for time, first, gap in zip(times, firsts, np.minimum(gaps, np.append(gaps[1:], np.inf)), strict=True):
+        dates, gaps = [quotes.expiries[first] for first in firsts], np.diff(times, prepend=0.0)
+        gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))
+        # The fit joins the first expiry that reaches the horizon to the next one. Those after that have no effect.
+        felt = 2 + sum(date <= curves.reference or curves.time(date) < self._horizon for date in dates)
+        moves: dict[str, list[tuple[float, Change]]] = {date.ISO(): [] for date in dates}
+        for date, time, gap in zip(dates[:felt], times, gaps, strict=False):
             own = quotes._times == time
-            bump = np.median(quotes.volatilities[own]) * min(
-                _VOLATILITY_BUMP, 0.5 * _FORWARD_VARIANCE_BUMP * gap / time
-            )
-            moves[quotes.expiries[first].ISO()] = [
-                (h, Change(local_vol=surface._refitted(h * own))) for h in (bump, -bump)
-            ]
+            share = min(_VOLATILITY_BUMP, 0.5 * _FORWARD_VARIANCE_BUMP * gap / time)
+            bump = share * float(np.median(quotes.volatilities[own]))
+            moves[date.ISO()] = [(h, Change(local_vol=surface._refitted(h * own))) for h in (bump, -bump)]
         return moves
 
     def sticky_strike(self, added: float) -> Change:
@@ -163,6 +167,19 @@ def variants_of(model: Any, reference: ql.Date, horizon: float, by_curve: bool) 
     if isinstance(model, HestonSLVModel):
         return _Recalibrations(model, reference, horizon, by_curve)
     return Variants(model, reference, horizon) if isinstance(model, GivenLeverage) else None
+
+
+def _remembering(surface: Surface) -> Surface:
+    """The rounds read nearly the same points, so each is asked of the surface once."""
+    known: dict[float, dict[float, float]] = defaultdict(dict)
+
+    def read(time: float, spots: Array) -> tuple[Array, None]:
+        row, wanted = known[time], spots.tolist()
+        if missing := [spot for spot in wanted if spot not in row]:
+            row.update(zip(missing, surface.raw(time, np.array(missing)).tolist(), strict=True))
+        return np.array([row[spot] for spot in wanted]), None
+
+    return Surface(read, _NAME)
 
 
 def _not_fitted(need: str) -> Error:
