@@ -4,7 +4,7 @@ With P the price, x an input and h its bump, a central difference takes two simu
 half of the samples take ``(P(x + h) - P(x)) / h`` and the others ``(P(x) - P(x - h)) / h``. Their mean is the central
 difference, with its bias of ``h**2 P''' / 6``, and all inputs share P(x).
 
-Glasserman (2004), "Monte Carlo Methods in Financial Engineering", section 7.1.
+Glasserman (2004), "Monte Carlo Methods in Financial Engineering", chapter 7.
 """
 
 import math

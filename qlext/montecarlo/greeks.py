@@ -26,7 +26,7 @@ from qlext.sampling.jit import Array
 _BUMP, ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
-# most 0.1% of a vanilla's largest gamma, and 1.5% of a digital's, which is under the error of a payoff that jumps.
+# most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
 _SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125

@@ -47,6 +47,8 @@ class Pricing:
     bounds: Array | None = None
     #: The standard deviations over the seeds of a model that is itself calibrated by simulation.
     calibration_errors: Array | None = None
+    #: Greeks take at least so many samples, even if the price needed fewer.
+    fewest_for_greeks: int = 0
 
     @property
     def simulation(self) -> Simulation:
@@ -62,9 +64,9 @@ class Pricing:
     def finest_samples(self) -> int:
         """The samples of the finest simulation alone that are about as much work as the price. Greeks take these."""
         if len(self.runs) == 1:
-            return self.samples
+            return max(self.samples, self.fewest_for_greeks)
         job, work = Job([self.simulation]), sum(run.samples * run.job.cost for run in self.runs)
-        return min(rounded_samples(job, max(work / job.cost, FIRST_SAMPLES)), self.samples)
+        return min(rounded_samples(job, max(work / job.cost, FIRST_SAMPLES)), max(self.samples, self.fewest_for_greeks))
 
 
 def price(
