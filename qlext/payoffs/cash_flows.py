@@ -63,6 +63,10 @@ class CashFlows(FunctionOfFixings):
     def first_date(self) -> float:
         return min(super().first_date, self.payments.first_date)
 
+    @property
+    def columns(self) -> int:
+        return len(self.payments.positions)
+
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)
 
@@ -75,6 +79,5 @@ class _Pricer(FunctionPricer):
 
     def finish(self, state: Array) -> Array:
         growth, payments = self.growth(state), self._terms.payments
-        amounts = self._terms.function(state.shape[1], self.argument(growth), columns=len(payments.positions))
-        flows = payments.by_date(amounts.T)
+        flows = payments.by_date(self.amounts(growth).T)
         return np.array([(self._discounts * flows).sum(axis=0), *flows, *self.controls(growth)])

@@ -9,6 +9,7 @@ import numpy as np
 from qlext.errors import Error
 from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
 from qlext.payoffs.fixings import FixingsPricer
+from qlext.payoffs.probing import Probe
 from qlext.sampling.jit import Array
 
 
@@ -63,6 +64,23 @@ class FunctionOfFixings(ScheduledPayoff):
     def discontinuous(self) -> bool:
         return True
 
+    @property
+    def columns(self) -> int | None:
+        """How many amounts the function gives for a path; None if it gives one, and not a row."""
+        return None
+
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        low, high = self._probe(context, asset).smooth_range()
+        return low * context.markets[asset].spot, high * context.markets[asset].spot
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        return np.array([self._probe(context, asset).first_felt()]), np.zeros(1)
+
+    def _probe(self, context: Context, asset: int) -> Probe:
+        pricer = self.pricer(context)
+        assert isinstance(pricer, FunctionPricer)
+        return Probe(pricer.amounts, self.times, context, asset)
+
 
 class FunctionPricer(FixingsPricer):
     """Puts the past fixings before the simulated ones."""
@@ -70,6 +88,11 @@ class FunctionPricer(FixingsPricer):
     def __init__(self, terms: FunctionOfFixings, context: Context) -> None:
         super().__init__(terms.times, context)
         self._past, self.cost_by_node = terms.past, 2.0 * len(context.markets)
+        self._function, self._columns = terms.function, terms.columns
+
+    def amounts(self, growth: Array) -> Array:
+        """What the function gives for the paths with that `growth`."""
+        return self._function(growth.shape[2], self.argument(growth), columns=self._columns)
 
     def argument(self, growth: Array) -> Array:
         """The spots, of shape (paths, fixings) or (paths, fixings, assets), from their `growth`."""
@@ -93,9 +116,9 @@ class PathFunction(FunctionOfFixings):
 class _Pricer(FunctionPricer):
     def __init__(self, terms: PathFunction, context: Context) -> None:
         super().__init__(terms, context)
-        self._function, self._discount = terms.function, context.market.discount(terms.payment)
+        self._discount = context.market.discount(terms.payment)
 
     def finish(self, state: Array) -> Array:
         growth = self.growth(state)
-        value = self._discount * self._function(state.shape[1], self.argument(growth))
+        value = self._discount * self.amounts(growth)
         return np.array([value, *self.controls(growth)])

@@ -145,6 +145,26 @@ def test_a_users_digital_has_the_greeks_of_the_formula_and_errors_that_match_the
         assert values.std(ddof=1) == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.4)
 
 
+def test_a_users_barrier_that_cannot_be_reached_soon_takes_a_wide_bump():
+    dates = [TODAY + day for day in (1, 2, 3, 91, 182, 273, 365)]
+    ours = qlext.PathDependentOption(lambda s: (s.min(axis=1) <= 80) * np.maximum(100 - s[:, -1], 0), dates)
+    compiled = ql.BarrierOption(ql.Barrier.DownIn, 80, 0, plain(PUT), european())
+    for option in (ours, compiled):
+        run(option, heston(), requiredSamples=2**17, monitoringDates=dates)
+    expected = greeks(compiled)["gamma"]
+    assert_agree(greeks(ours)["gamma"], expected, bias=0.01 * expected.value, max_error=0.1 * expected.value)
+
+
+@pytest.mark.parametrize("level", [99.0, 100.0])
+def test_a_users_jump_at_todays_fixing_is_not_bumped_across(level):
+    option = qlext.PathDependentOption(
+        lambda s: (s[:, 0] >= level) * np.maximum(s[:, 1] - 100, 0), [TODAY, TODAY + 365]
+    )
+    run(option, heston(), requiredSamples=2**17)
+    expected = differences(lambda spot: npv(vanilla(), analytic(heston(spot=spot))), 0.1)
+    assert_delta_and_gamma(option, expected, (0.002, 0.02), (0.01, 0.2))
+
+
 def american(kind=PUT, strike=100.0, days=365):
     return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY, TODAY + days))
 
