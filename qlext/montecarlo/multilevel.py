@@ -35,7 +35,10 @@ from qlext.sampling.philox import Stream, derive_key
 FIRST_SAMPLES, FIRST_COUPLED_SAMPLES = 2**13, 2**11
 #: The standard errors that are added to a measured difference, for a bound on the bias.
 BIAS_MARGIN = 1.0
-_PROOF = 2.0  # The standard errors by which a difference must stand out to prove a bias.
+# The standard errors by which a fine level's difference must stand out to cast doubt on what a coarser one says of the
+# bias, which may fall more slowly than it should; and to prove a bias, which is tested many times.
+_DOUBT, _PROOF = 1.5, 2.5
+_HOPED_FOR = 0.3  # The share of its limit that a bias is taken to be, until it has been measured to that limit.
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
@@ -256,16 +259,23 @@ class MultilevelEstimator:
         """The least and the most that the bias can be. The sharpest level gives the most, unless another belies it."""
         if not (estimates := self._bias_estimates()):
             return np.zeros(len(self._owners)), np.zeros(len(self._owners))
-        least = np.max([np.maximum(bias - _PROOF * error, 0.0) for _, bias, error in estimates[:2]], axis=0)
-        return least, np.maximum(np.min([bias + BIAS_MARGIN * error for _, bias, error in estimates], axis=0), least)
+        least, likely = (
+            np.max([np.maximum(bias - margin * error, 0.0) for _, bias, error in estimates[:2]], axis=0)
+            for margin in (_PROOF, _DOUBT)
+        )
+        return least, np.maximum(np.min([bias + BIAS_MARGIN * error for _, bias, error in estimates], axis=0), likely)
 
     def _lower_bias(self, plan: Sequence[float]) -> None:
         """Add a level; or, if that is cheaper and may do, samples that measure the bias better."""
         limit, target = self._target.bias, self._target
         least, most = self._bias()
         worst, options = self._prices[most[self._prices].argmax()], []
-        for level, bias, error in self._bias_estimates() if least[self._prices].max() <= limit else ():
-            if (room := limit - max(bias[worst] - 0.5 * error[worst], 0.0)) > 0 and level.samples < target.most_samples:
+        estimates = self._bias_estimates() if least[self._prices].max() <= limit else []
+        doubters = [each for each in estimates[:2] if each[1][worst] - _DOUBT * each[2][worst] > limit]
+        for level, bias, error in doubters or estimates:
+            # A difference that is mostly noise says nothing yet, so expect it to turn out small.
+            expected = _HOPED_FOR * limit if error[worst] > limit else max(bias[worst] - 0.5 * error[worst], 0.0)
+            if (room := limit - expected) > 0 and level.samples < target.most_samples:
                 samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
                 options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
         work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
