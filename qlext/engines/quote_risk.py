@@ -17,19 +17,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from qlext.dynamics.multi_asset.correlation import LEAST_SCALE, entries
 from qlext.engines.inputs import NOISE, Reader
 from qlext.errors import Error
 from qlext.montecarlo.differences import ZERO, Derivative, in_rounds, joint, offsets_within
 from qlext.montecarlo.dynamics import Parameter
-from qlext.montecarlo.greeks import Bumps
+from qlext.montecarlo.greeks import ROUGH_BUMP, Bumps
 from qlext.montecarlo.market import Market
+from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.quotes import moved
 
 _Read = TypeVar("_Read")
 
 _PROBE, _SMALLEST_SIZE = 1e-4, 0.1  # A quote is moved by this share of its size, which is at least a high rate's.
 _WIDEST_MOVE = 0.02  # Of its size, if a curve or a surface is built from it. They are nearly linear in it that far.
-_CORRELATION_BUMP = 0.03
 
 
 def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], reader: Reader) -> dict[Any, Derivative]:
@@ -52,18 +53,23 @@ def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Derivative:
     limits = [limit for asset, each in enumerate(slopes) for limit in each.limits(bumps, asset)]
     x = joint([Parameter(0.0, math.inf), *limits])
     bump = bumps.market_share * x.scale
-    correlated = float(np.abs(first.correlation - second.correlation).max() / abs(distance))
+    correlated = _correlation_scales(first.correlation, (first.correlation - second.correlation) / distance)
     notified = [asset for asset, version in first.versions.items() if version != second.versions[asset]]
     if not (correlated or notified):
         if not limits:
             return ZERO
         offsets, pairs = offsets_within(x, bump), list(zip(slopes, bumps.base.markets, strict=True))
         return bumps.between(offsets, [[each.applied(market, h) for each, market in pairs] for h in offsets])
-    if correlated:
-        bump = min(bump, _CORRELATION_BUMP / correlated)
+    bump = min([bump, *(ROUGH_BUMP * scale for scale in correlated)])
     if notified or any(each.curves for each in slopes):
         bump = min(bump, _WIDEST_MOVE * size)
     return in_rounds(*_readings(quote, offsets_within(x, bump), partial(reader.simulations, bumps.base, notified)))
+
+
+def _correlation_scales(correlation: Array, slopes: Array) -> list[float]:
+    """The scale of a change in the quote, for each correlation that it moves."""
+    scales = {pair: x.scale for pair, x in entries(correlation).items()} if slopes.any() else {}
+    return [scales.get((i, j), LEAST_SCALE) / abs(slopes[i, j]) for i, j in np.argwhere(np.triu(slopes)).tolist()]
 
 
 def _readings(

@@ -149,7 +149,7 @@ def test_a_discrete_model_by_the_names_of_its_arguments(kind, inputs):
         assert found["beta"].value == pytest.approx(2 * math.log(100) * mean_variance(inputs), rel=0.01)
 
 
-@pytest.mark.parametrize("traits", ["ld", "pr"])
+@pytest.mark.parametrize("traits", ["ld", pytest.param("pr", marks=pytest.mark.slow)])
 def test_errors_match_the_spread_over_seeds(traits):
     option, found = ql.BarrierOption(ql.Barrier.DownIn, 80, 0, plain(PUT), european()), []
     for seed in range(1, 41):

@@ -76,6 +76,7 @@ def test_a_vanillas_sticky_strike_delta_is_blacks(kind):
     assert abs(found["spot"].value - found["stickyStrike"].value) > 0.02
 
 
+@pytest.mark.slow
 def test_the_leverage_follows_the_parameters_so_that_a_vanilla_does_not_feel_them():
     option = vanilla(days=182)
     run(option, heston(), requiredSamples=2**12)
@@ -152,7 +153,15 @@ def test_quotes_move_the_leverage_and_leave_the_models_own_calibration(monkeypat
     assert option.NPV() > 1.4 * prices[0]
 
 
-@pytest.mark.parametrize("build", [vanilla, lambda: ql.BarrierOption(ql.Barrier.DownIn, 85, 0, plain(PUT), european())])
+@pytest.mark.parametrize(
+    "build",
+    [
+        vanilla,
+        pytest.param(
+            lambda: ql.BarrierOption(ql.Barrier.DownIn, 85, 0, plain(PUT), european()), marks=pytest.mark.slow
+        ),
+    ],
+)
 def test_theta_is_at_todays_local_volatility(build):
     def local_vol(t, spots):
         return (0.3 - 0.15 * np.minimum(t, 1.0)) * (100 / spots) ** 0.5
@@ -174,6 +183,7 @@ def test_theta_is_at_todays_local_volatility(build):
         assert_close(figure, expected, 0.01 * abs(expected), 0.05 * abs(expected))
 
 
+@pytest.mark.slow
 def test_each_asset_of_a_basket_has_its_own_leverage():
     model = qlext.MultiAssetModel([heston(), slv(fitted(), days=91)], 0.5)
     option = ql.BasketOption(ql.AverageBasketPayoff(plain(), [0.0, 1.0]), european(91))

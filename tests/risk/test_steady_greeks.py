@@ -169,7 +169,7 @@ def american(kind=PUT, strike=100.0, days=365):
     return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY, TODAY + days))
 
 
-@pytest.mark.parametrize("strike", [100, 110])
+@pytest.mark.parametrize("strike", [100, pytest.param(110, marks=pytest.mark.slow)])
 def test_an_american_put_against_finite_differences(strike):
     names = ("v0", "kappa", "theta", "sigma", "rho")
 

@@ -10,7 +10,7 @@ from qlext.sampling.jit import Array
 
 #: Entries, and eigenvalues for each asset, that are off by less than this are off by rounding.
 _ROUNDING = 1e-10
-_LEAST_ROOM, _LEAST_SCALE = 1e-3, 0.1  # An entry with less room cannot move. Beside a bound, it takes this scale.
+_LEAST_ROOM, LEAST_SCALE = 1e-3, 0.1  # An entry with less room cannot move. Beside a bound, it takes this scale.
 
 
 def checked_correlation(matrix: Array) -> Array:
@@ -44,7 +44,7 @@ def entries(correlation: Array) -> dict[tuple[int, int], Parameter]:
         x, mean = float(correlation[i, j]), np.sqrt(inverse[i, i] * inverse[j, j])
         below, above = (1 / max(float(mean + sign * inverse[i, j]), 1 / (1 + sign * x + _ROUNDING)) for sign in (1, -1))
         if max(below, above) > _LEAST_ROOM:
-            found[i, j] = Parameter(x, max(min(below, above), _LEAST_SCALE), x - below, x + above)
+            found[i, j] = Parameter(x, max(min(below, above), LEAST_SCALE), x - below, x + above)
     return found
 
 
