@@ -35,6 +35,7 @@ _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the 
 # Beside a bound the five spots close up, to this share of their bump. Then they start from the bound.
 _NARROWEST_SHARE = 0.35
 _NEAR, _HALVINGS = 1.0, 3  # Within this many scales of a watched level, the first step is halved so many more times.
+_NEARLY_NORMAL = 0.95  # With this resolution for its deviation a bridge is nearly exact, and more steps only add noise.
 _LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
 _JUST_INSIDE = 1e-9  # Of the spot, from a barrier.
 
@@ -53,7 +54,9 @@ class Bumps:
         """Those around the simulation of a price."""
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
-        if terms.monitors and base.grid.maturity > 0:
+        maturity, models = base.grid.maturity, base.dynamics.assets
+        skewed = any(model.resolution(maturity) < _NEARLY_NORMAL * model.deviation(maturity) for model in models)
+        if terms.monitors and skewed and maturity > 0:
             spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base = replace(base, grid=_graded(base.grid))
