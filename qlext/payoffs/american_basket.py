@@ -13,6 +13,8 @@ from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
 from qlext.sampling.maths import TINY, larger, smaller
 
+_ADDED_VARIANCE = 0.005  # A variance of zero soon reverts, so the value's slope there is finite.
+
 
 @dataclass(frozen=True, eq=False)
 class EarlyBasket(EarlyExercise):
@@ -34,26 +36,29 @@ class EarlyBasket(EarlyExercise):
         return BasketOption(self.basket, self.payoff, float(self.exercise.times[-1]))
 
     def factors(self, spots: Array, variances: Array) -> Array:
-        """The level; then its first asset's share of a sum, or the next spot in order and a summary of the others; and
-        the variance of the assets that it is made of."""
+        """The level; where the other assets stand; and volatilities. All but the first have light tails, on which
+        polynomials stay tame."""
         if self.basket.kind == "sum":
             shares = abs(np.array(self.basket.weights))[:, None] * spots
             shares /= shares.sum(axis=0) + TINY
-            return np.array([self.basket(spots), *shares[:-1][:1], (shares * variances).sum(axis=0)])
-        out = np.empty((4, spots.shape[1]))
-        _rank(
-            1.0 if self.basket.kind == "max" else -1.0,
-            np.ascontiguousarray(spots),
-            np.ascontiguousarray(variances),
-            out,
-        )
-        return out if len(spots) > 2 else out[[0, 1, 3]]
+            rows = [self.basket(spots), shares[0], _volatility((shares * variances).sum(axis=0))]
+            return np.array([*rows, _volatility(variances[0])])
+        out, sign = np.empty((4, spots.shape[1])), 1.0 if self.basket.kind == "max" else -1.0
+        _rank(sign, np.ascontiguousarray(spots), np.ascontiguousarray(variances), out)
+        if len(spots) <= 2:  # There are no later spots, which leaves room for another volatility.
+            out[2] = _volatility(variances.mean(axis=0))
+        out[3] = _volatility(out[3])
+        return out
+
+
+def _volatility(variance: Array) -> Array:
+    return np.sqrt(variance + _ADDED_VARIANCE)
 
 
 @kernel
 def _rank(sign: float, spots: Array, variances: Array, out: Array) -> None:
-    """The first and the second spot in order, from the greatest if ``sign`` is 1; the first times the total
-    nearness to it of the later ones; and the mean of the variances, weighted by that nearness."""
+    """The first spot in order, which is the greatest if ``sign`` is 1; the root of the second's nearness to it; the
+    total nearness of the later ones; and the mean of the variances, weighted by nearness."""
     first, second, weights, variance = lanes(), lanes(), lanes(), lanes()
     for column in range(0, spots.shape[1], TILE):
         size = min(TILE, spots.shape[1] - column)
@@ -73,10 +78,9 @@ def _rank(sign: float, spots: Array, variances: Array, out: Array) -> None:
                 variance[i] += weight * own[i]
         for i in range(size):
             level = sign * first[i]
-            runner_up = sign * second[i] if len(spots) > 1 else level
-            rest = larger(weights[i] - 1.0 - _nearness(runner_up, level), 0.0)
-            out[0, column + i], out[1, column + i] = level, runner_up
-            out[2, column + i], out[3, column + i] = level * rest, variance[i] / weights[i]
+            near = _nearness(sign * second[i], level) if len(spots) > 1 else 0.0
+            out[0, column + i], out[1, column + i] = level, math.sqrt(near)
+            out[2, column + i], out[3, column + i] = weights[i] - 1.0 - near, variance[i] / weights[i]
 
 
 @lanewise
