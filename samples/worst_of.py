@@ -85,7 +85,8 @@ def main() -> None:
         ("The same in NumPy", check, slv),
     ]:
         price = results(instrument, engine)
-        print(f"{label:18} {price.value:.3f} ({price.errorEstimate:.3f})")
+        noise = "" if price.calibrationError is None else f", and {price.calibrationError:.3f} from the calibrations"
+        print(f"{label:18} {price.value:.3f} ({price.errorEstimate:.3f}){noise}")
     print(f"Coupon at par {note.fairCoupon():.2%} a date; expected life {note.expectedLife():.2f} years")
     print(f"It matures knocked in with a probability of {note.knockInProbability():.1%}\n")
     flows = qlext.results(note).cashFlows

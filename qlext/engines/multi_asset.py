@@ -1,21 +1,28 @@
 """The Monte Carlo engine for several assets."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import QuantLib as ql
 
+from qlext.dynamics.multi_asset.dynamics import MultiAssetDynamics
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
 from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.noise import calibration_errors
+from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.models.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
+from qlext.montecarlo import progress
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, fixing_grid
+from qlext.montecarlo.run import Workers
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -71,7 +78,7 @@ class MCMultiAssetEngine(MonteCarloEngine):
         dynamics = self._model._dynamics(fixings.maturity, reference)
         fixings = with_breaks(dynamics, fixings)
         given = self._stepping.grid(fixings)
-        grid = given or first_steps(dynamics, fixings, self._scheme)
+        grid = given or first_steps(dynamics, fixings, self._scheme, coarse=self._target.tolerance is not None)
         dynamics = stepped(dynamics, grid, self._scheme)
         # As for one asset, an SLV model's own steps are trusted unless there is a tolerance.
         calibrated = any(isinstance(source, HestonSLVModel) for source in self._model._sources)
@@ -79,3 +86,15 @@ class MCMultiAssetEngine(MonteCarloEngine):
         if given or frozen or (calibrated and self._target.tolerance is None) or fixings.maturity == 0:
             return [Refinement.fixed(dynamics, grid)]
         return [refinement_of_steps(dynamics, grid)]
+
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
+        pricing = super()._simulate(payoffs, curves, smooth)
+        finest, dynamics = pricing.simulation, pricing.simulation.dynamics
+        assert isinstance(dynamics, MultiAssetDynamics)
+        noisy = any(isinstance(asset, SLVDynamics) and asset.noise is not None for asset in dynamics.members)
+        if not noisy or finest.grid.maturity == 0:
+            return pricing
+        fixings = with_breaks(dynamics, fixing_grid(with_dividend_nodes(finest.payoffs, finest.markets, True)))
+        grid = first_steps(dynamics, fixings, self._scheme, coarse=True)
+        workers = Workers(self._threads, self._executor, progress.silent)
+        return replace(pricing, calibration_errors=calibration_errors(finest, grid, workers))

@@ -169,8 +169,9 @@ class _Pricer(PathPricer):
         with np.errstate(divide="ignore"):
             self._log_levels = np.log([terms.call_levels, terms.coupon_levels])[:, len(terms.past) :]
             self._log_knock_in = float(np.log(terms.knock_in_level))
+        barriers = terms.knock_in_level * terms.initial_levels
         self._bridges = [
-            per_step(level=self._log_knock_in - forwards, skew=skews(context, asset))[: self._last + 1]
+            per_step(level=self._log_knock_in - forwards, skew=skews(context, asset, barriers[asset]))[: self._last + 1]
             for asset, forwards in enumerate(self._forwards if terms.monitors else ())
         ]
         self._root = context.dynamics.correlation_root

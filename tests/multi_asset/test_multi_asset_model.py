@@ -105,6 +105,16 @@ def test_heston_piecewise_and_slv_assets_together():
         assert_close(results, npv(vanilla(), formula), bias=0.04)  # The calibration's noise.
 
 
+def test_slv_assets_on_a_flat_surface_reach_a_tolerance_and_tell_their_calibrations_noise():
+    process, surface = heston(), ql.LocalConstantVol(TODAY, 0.3, DAYS)
+    assets = [qlext.HestonSLVModel(surface, process, TODAY + 365, calibrationPaths=2**16, seed=k) for k in (1, 2)]
+    results = run(on_one(1, 2), qlext.MultiAssetModel(assets, 0.5), Engine, requiredTolerance=0.03)
+    alone = run(vanilla(), assets[1], qlext.MCHestonSLVEngine, requiredTolerance=0.03)
+    expected = npv(vanilla(), ql.AnalyticEuropeanEngine(black_scholes(process, 0.3)))
+    assert_close(results, expected, bias=0.015 + 3 * results.calibrationError, max_error=0.03)
+    assert results.calibrationError == pytest.approx(alone.calibrationError, rel=0.4)
+
+
 def test_a_model_of_one_asset_prices_its_vanillas():
     model = qlext.MultiAssetModel([heston()], [[1.0]])
     assert_close(run(vanilla(), model, Engine, requiredTolerance=0.02), npv(vanilla(), analytic(heston())), bias=0.01)

@@ -14,6 +14,8 @@ from qlext.dynamics.heston.schemes.limits import step_diffusion
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics, periods_of
 from qlext.dynamics.multi_asset.paths import MAX_ASSET_STEPS
+from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.steps import coarsest_grid
 from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.refinement import Refinement
@@ -44,15 +46,23 @@ def with_breaks(model: MultiAssetDynamics, grid: Grid) -> Grid:
     return grid
 
 
-def first_steps(model: MultiAssetDynamics, fixings: Grid, scheme: Scheme | None, finer: float = 1.0) -> Grid:
-    """Steps as short as any asset would take alone, at the coarsest level of a refinement; or so much finer."""
+def first_steps(
+    model: MultiAssetDynamics, fixings: Grid, scheme: Scheme | None, finer: float = 1.0, coarse: bool = False
+) -> Grid:
+    """Steps as short as any asset would take alone, at the first level of a refinement; or so much finer.
+
+    A leverage takes its own steps, or if ``coarse`` those from which it would start towards a tolerance.
+    """
     if fixings.maturity == 0:
         return fixings
-    hestons = [asset for asset in model.members if isinstance(asset, HestonDynamics)]
-    own = [asset.leverage.grid for asset in model.members if not isinstance(asset, HestonDynamics)]
-    if own:  # The densest leverage gives its nodes, and the others cut those steps that are long for them.
-        densest = max(own, key=lambda grid: grid.times.searchsorted(fixings.maturity))
-        fixings = fixings.with_nodes(densest.times)
+    hestons, own = [asset for asset in model.members if isinstance(asset, HestonDynamics)], []
+    for each in model.members:
+        if isinstance(each, SLVDynamics):
+            grid = fixings.with_nodes(each.leverage.grid.times)
+            levered = replace(each, scheme=_scheme_of(each, scheme))
+            own.append(coarsest_grid(fixings, levered, grid) if coarse and not each.leverage.frozen else grid)
+    if own:  # The densest gives its nodes, and the others cut those steps that are long for them.
+        fixings = max(own, key=lambda grid: len(grid.steps))
     for asset in hestons:
         fewest = {"fewest": 1} if _is_sure(asset.periods(fixings)) else {}
         own.append(first_grid(asset, fixings, _scheme_of(asset, scheme), finer, **fewest))

@@ -65,22 +65,28 @@ class NoiseRecorder:
 
 
 def calibration_errors(simulation: Simulation, grid: Grid, workers: Workers) -> Array:
-    """For each value of a simulation, its standard deviation over calibrations. A coarse ``grid`` will do."""
-    dynamics = simulation.dynamics
-    assert isinstance(dynamics, SLVDynamics) and dynamics.noise is not None
+    """For each value of a simulation, its standard deviation over calibrations. A coarse ``grid`` will do.
+
+    Several assets take their draws group by group, so their errors are as dependent as their seeds make them.
+    """
     grid = grid.all_observed() if any(payoff.monitors for payoff in simulation.payoffs) else grid
-    leverage = dynamics.leverage.on(grid)
-    draws = dynamics.noise.draws[:, dynamics.noise.starts.searchsorted(leverage.times, "right") - 1]
-    size = math.sqrt(np.mean(draws[..., abs(leverage.offsets) <= 1] ** 2))
-    gain = _PERTURBATION / max(size, 1e-9)
+    assets, noisy = simulation.dynamics.assets, {}
+    for index, asset in enumerate(assets):
+        if isinstance(asset, SLVDynamics) and asset.noise is not None:
+            leverage = asset.leverage.on(grid)
+            draws = asset.noise.draws[:, asset.noise.starts.searchsorted(leverage.times, "right") - 1]
+            noisy[index] = SLVDynamics(asset.parameters, asset.scheme, leverage), draws
+    size = max(np.mean(draws[..., abs(model.leverage.offsets) <= 1] ** 2) for model, draws in noisy.values())
+    gain, count = _PERTURBATION / max(math.sqrt(size), 1e-9), min(len(draws) for _, draws in noisy.values())
     estimator = replace(simulation.estimator, sampler=Sampler(None), antithetic=False)
 
-    def perturbed(draw: Array) -> Simulation:
-        values = leverage.values * np.exp(np.clip(gain * draw, -1.0, 1.0))
-        model = SLVDynamics(dynamics.parameters, dynamics.scheme, replace(leverage, values=values))
-        return replace(simulation, dynamics=model, grid=grid, estimator=estimator)
+    def perturbed(group: int) -> Simulation:
+        moved = list(assets)
+        for index, (model, draws) in noisy.items():
+            values = model.leverage.values * np.exp(np.clip(gain * draws[group], -1.0, 1.0))
+            moved[index] = replace(model, leverage=replace(model.leverage, values=values))
+        return replace(simulation, dynamics=simulation.dynamics.with_assets(moved), grid=grid, estimator=estimator)
 
-    count = len(draws)
-    run = Run(Job(list(map(perturbed, draws)), (np.eye(count) - 1 / count).tolist()), workers, _SAMPLES)
+    run = Run(Job(list(map(perturbed, range(count))), (np.eye(count) - 1 / count).tolist()), workers, _SAMPLES)
     squares = (run.values**2 - run.errors**2).reshape(count, -1).mean(axis=0)
     return np.sqrt(np.maximum(squares, 0.0)) / gain
