@@ -171,6 +171,16 @@ def test_equity_book(output_of):
     assert rows(output, "portfolio")[-1] == pytest.approx([1000 * sum(each.value for each in ours.values())], abs=0.3)
 
 
+def test_risk_report(output_of):
+    output = output_of("risk_report.py", "--samples 2048")
+    legs = np.array([rows(output, name)[0] for name in ("call", "American put", "down-and-in put", "autocallable")])
+    delta = qlext.Estimate(legs[:, 0] @ legs[:, 3], abs(legs[:, 0]) @ legs[:, 4])
+    assert_agree(qlext.Estimate(*rows(output.replace(",", ""), "spot")[0]), delta, max_error=0.1 * abs(delta.value))
+    vegas = [row[0] for row in rows(output, r"\d{4}-\d\d-\d\d")]
+    assert np.argmax(vegas) == 3 and vegas[-1] == 0  # That is the put's own expiry.
+    assert Path("figures/vega-by-expiry.png").exists()
+
+
 def test_choi_kwok_tables(output_of):
     """Case B1, where the biases are largest and the noise least. The values are the paper's."""
     output = output_of("choi_kwok_tables.py", "--samples 4096")
