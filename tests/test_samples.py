@@ -133,7 +133,9 @@ def test_worst_of(output_of):
     price, in_numpy = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("Price under SLV", "The same in NumPy"))
     assert_agree(price, in_numpy, max_error=0.3)
     assert sum(row[0] for row in rows(output, r"\d{4}-\d\d-\d\d  redeemed")) == pytest.approx(100, abs=0.5)
-    assert all(row[0] > 0 for row in rows(output, r"(?:spot|correlation)\[[\d,]+\]"))
+    for name in ("spot", "correlation"):  # The holder is long both.
+        values, errors = np.array(rows(output, rf"{name}\[[\d,]+\]")).T
+        assert values.sum() > np.hypot.reduce(errors)
     assert Path("figures/worst-of.png").exists()
 
 
@@ -167,6 +169,16 @@ def test_equity_book(output_of):
     for name in expected:
         assert_agree(ours[name], expected[name], bias=0.01)
     assert rows(output, "portfolio")[-1] == pytest.approx([1000 * sum(each.value for each in ours.values())], abs=0.3)
+
+
+def test_risk_report(output_of):
+    output = output_of("risk_report.py", "--samples 2048")
+    legs = np.array([rows(output, name)[0] for name in ("call", "American put", "down-and-in put", "autocallable")])
+    delta = qlext.Estimate(legs[:, 0] @ legs[:, 3], abs(legs[:, 0]) @ legs[:, 4])
+    assert_agree(qlext.Estimate(*rows(output.replace(",", ""), "spot")[0]), delta, max_error=0.1 * abs(delta.value))
+    vegas = [row[0] for row in rows(output, r"\d{4}-\d\d-\d\d")]
+    assert np.argmax(vegas) == 3 and vegas[-1] == 0  # That is the put's own expiry.
+    assert Path("figures/vega-by-expiry.png").exists()
 
 
 def test_choi_kwok_tables(output_of):

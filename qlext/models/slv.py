@@ -58,6 +58,7 @@ class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
     scan: Scan
+    method: Method
     without_dividends: Market
 
 
@@ -189,7 +190,7 @@ class HestonSLVModel:
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
         samples, curves = count("samples", samples, 2, MAX_SAMPLES), self._curves(None)
-        calibrated = dynamics, market, scan, _ = self._calibrated()
+        calibrated = dynamics, market, scan, *_ = self._calibrated()
         if quotes is None:
             dates, levels = self._options(calibrated, curves, expiries, strikes)
         else:
@@ -239,8 +240,7 @@ class HestonSLVModel:
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        dividends = self._schedule.timed(curves, self._end)
-        market = (plain := Market(*curves.snapshot(dense=True))).paying(dividends)
+        market, plain = self._calibration_market(curves), Market(*curves.snapshot(dense=True))
         mandatory = mandatory.with_nodes(drop_times(market))
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
@@ -258,7 +258,12 @@ class HestonSLVModel:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
         off_black = self._local_vol.complaint(calibration.local_volatility(), curves, plain)
         warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
-        return _Calibrated(calibration.dynamics(), market, scan, plain)
+        return _Calibrated(calibration.dynamics(), market, scan, how, plain)
+
+    def _calibration_market(self, curves: Curves) -> Market:
+        curves.time(self._end)
+        dividends = self._schedule.timed(curves, self._end)
+        return Market(*curves.snapshot(dense=True)).paying(dividends)
 
     def _agreed(self, given: Schedule | None) -> Schedule:
         """Its own dividends, with which any that are given must agree from today to the end date."""
@@ -284,10 +289,16 @@ class HestonSLVModel:
 
     def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         """The same on the clock of the risk-free curve, with the same variance by each date."""
+        check_horizon(horizon, Curves(self._heston.process, reference), self._end)
+        ours, theirs = self._clocks(reference)
+        return self._on_clock(self._calibrated(ours.reference).dynamics, ours, theirs)
+
+    def _clocks(self, reference: ql.Date | None) -> tuple[Curves, Curves]:
+        """The market on the model's clock, and on that of the risk-free curve."""
         theirs = Curves(self._heston.process, reference)
-        check_horizon(horizon, theirs, self._end)
-        ours = self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference)
-        dynamics = self._calibrated(ours.reference).dynamics
+        return self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference), theirs
+
+    def _on_clock(self, dynamics: SLVDynamics, ours: Curves, theirs: Curves) -> SLVDynamics:
         if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
             return dynamics
         if self._end <= theirs.reference:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlext.montecarlo.dividends import LOG_OF_ZERO
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.payoff import Control, EarlyExercise, Stopping
@@ -98,9 +99,13 @@ class EarlyVanilla(EarlyExercise):
         def control(date: int, position: Array) -> Array:
             log_spots = position[LOG_SPOT, 0] - math.log(scales[date])
             if date == len(times) - 1:
-                return discount * claim(log_spots)
-            variances = np.ascontiguousarray(position[VARIANCE, 0])
-            return discount * scales[date] * valuation(np.full(len(log_spots), date), log_spots, variances)
+                values = claim(log_spots)
+            else:
+                variances = np.ascontiguousarray(position[VARIANCE, 0])
+                values = valuation(np.full(len(log_spots), date), log_spots, variances)
+            if paid[-1] > 0:  # A spot that has reached zero stays there, far outside the window.
+                values[log_spots < 0.5 * LOG_OF_ZERO] = self.strike * (self.sign < 0)
+            return discount * scales[date] * values
 
         return control
 
