@@ -133,8 +133,8 @@ def test_worst_of(output_of):
     price, in_numpy = (qlext.Estimate(*rows(output, name)[0][:2]) for name in ("Price under SLV", "The same in NumPy"))
     assert_agree(price, in_numpy, max_error=0.3)
     assert sum(row[0] for row in rows(output, r"\d{4}-\d\d-\d\d  redeemed")) == pytest.approx(100, abs=0.5)
-    for name in ("spot", "correlation"):  # The holder is long both.
-        values, errors = np.array(rows(output, rf"{name}\[[\d,]+\]")).T
+    for name in ("spot", r"correlation\[\d,\d\]"):  # The holder is long both.
+        values, errors = np.array(rows(output, name)).T
         assert values.sum() > np.hypot.reduce(errors)
     assert Path("figures/worst-of.png").exists()
 
