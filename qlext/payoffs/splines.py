@@ -43,6 +43,7 @@ _NARROWEST, _WIDE = 0.02, 0.15
 _ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
 _SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
 _LARGEST_MONEYNESS = 300.0  # Its exponential still has a square.
+_LEAPS = 2.5  # A hedge adds so many to the variance. With none, it has huge outliers where the variance is near zero.
 _WORK_A_DATE = 8.0
 _SMOOTHING = 0.4  # It about halves what a policy loses under a volatile variance, and more gains nothing.
 _NO_MOVES = np.empty((0, 0, 0))
@@ -82,6 +83,10 @@ class SplineBasis(Basis):
 
     blacks: tuple[_Black, ...]
     bounds: Array
+    #: For each step, the size of the variance's rare large move from zero.
+    leaps: Array
+    #: The largest cash dividend. A spot under it may reach zero, where holding is worth just the bound.
+    cash: float
 
     cost, smoothing = _WORK_A_DATE, _SMOOTHING
 
@@ -93,7 +98,7 @@ class SplineBasis(Basis):
         # Cash dividends lower the forward from any spot alike, as a higher strike would.
         paid = market.dividends.paid(times, market.log_forward)
         strikes = np.maximum(strike + np.exp(log_forwards[-1]) * (paid[-1] - paid), _SMALLEST_STRIKE * market.spot)
-        constants, slopes, means = _variances_to_expiry(context, times)
+        constants, slopes, means, leaps = _variances_to_expiry(context, times)
         shifts, scales = log_forwards[-1] - log_forwards - np.log(strikes), strikes * discounts[-1] / discounts
         rows = zip(shifts, constants, slopes, slopes[1:], np.sqrt(means), scales, strict=False)
         choices = np.flatnonzero(dates.rights[0])
@@ -103,7 +108,8 @@ class SplineBasis(Basis):
             [-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])]
         )
         bounds = sign * discounts[following] / discounts[:-1] * line
-        return cls(tuple(_Black(*map(float, row), sign, float(sign > 0)) for row in rows), bounds.T)  # type: ignore[call-arg]
+        blacks = tuple(_Black._make([*map(float, row), sign, float(sign > 0)]) for row in rows)
+        return cls(blacks, bounds.T, leaps, float(market.dividends.cash.max(initial=0.0)))
 
     def candidate(self, date: int, spots: Array, values: Array) -> Any:
         return values > np.maximum(self.bounds[date, 0] + self.bounds[date, 1] * spots[0], 0.0)
@@ -113,17 +119,22 @@ class SplineBasis(Basis):
         # value of holding tends to, so the splines are left with a function that vanishes far in the money.
         black = self.blacks[date]
         return _Splines(
-            black._replace(sign=-black.sign), _axes(black, position, _HOLDING_KNOTS), tuple(self.bounds[date])
+            black._replace(sign=-black.sign),
+            _axes(black, position, _HOLDING_KNOTS),
+            tuple(self.bounds[date]),
+            self.cash,
         )
 
     def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:
+        # A Taylor series in the variance must not be taken on a scale that one step can leap far beyond.
         black = self.blacks[date]
+        black = black._replace(constant=black.constant + _LEAPS * black.slope * float(self.leaps[date]))
         return _Splines(black._replace(sign=0.0) if controlled else black, _axes(black, position, _HEDGING_KNOTS))
 
 
 def _variances_to_expiry(context: Context, times: Array) -> Array:
-    """At each time, a and b, and the mean of ``a + b V``."""
-    dynamics, out = context.dynamics, np.zeros((3, len(times)))
+    """At each time, a and b, and the mean of ``a + b V``; and the leap of the step from it."""
+    dynamics, out = context.dynamics, np.zeros((4, len(times)))
     totals = np.maximum.accumulate([dynamics.deviation(time) ** 2 for time in times])
     out[0] = out[2] = totals[-1] - totals
     if (moments := dynamics.step_moments(times)) is not None:
@@ -135,6 +146,8 @@ def _variances_to_expiry(context: Context, times: Array) -> Array:
             own = (totals[k + 1] - totals[k]) * slope / max(constant + slope * means[k], 1e-300)
             out[1, k] = own + out[1, k + 1] * moments.variance[k, 1]
         out[0] = out[2] - out[1] * means
+        # The next variance is a mixture of gamma variates, whose scale is half the slope of its own variance in V.
+        out[3, :-1] = np.maximum(0.5 * moments.variance_squared[:, 1] - moments.variance[:, :2].prod(axis=1), 0.0)
     out[::2] = np.maximum(out[::2], _SMALLEST_VARIANCE)
     return out
 
@@ -161,6 +174,8 @@ class _Splines(Space):
     axes: _Axes
     #: A line in the spot that is added to Black's value.
     line: tuple[float, float] = (0.0, 0.0)
+    #: Under about this spot the splines fade to zero. It is not for hedges.
+    fading: float = 0.0
 
     @cached_property
     def _numbers(self) -> Array:
@@ -173,6 +188,8 @@ class _Splines(Space):
         paths = position.shape[2]
         weights, known, cells = np.empty((13, paths)), np.zeros(paths), np.empty(paths, np.int64)
         _design(self._numbers, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
+        if self.fading:
+            weights[:12] *= -np.expm1(-np.exp(position[LOG_SPOT, 0]) / self.fading)
         return Design(
             weights[:12], known, cells, _offsets(self.axes.e_cells + 2), weights[12] if self.black.grows else None
         )

@@ -32,6 +32,7 @@ from markets import (
     vanilla,
 )
 from matplotlib.figure import Figure
+from scipy.linalg import solve_banded
 
 import qlext
 from qlext.montecarlo.exercise import planning, training
@@ -117,6 +118,34 @@ def test_random_options_are_within_three_tolerances():
         misses.append(run(option, process, requiredTolerance=0.01, seed=seed, dividends=dividends).value - expected)
     assert np.mean(np.abs(misses) <= 0.03) >= 0.98
     assert abs(np.median(misses)) <= 0.003
+
+
+def test_a_put_on_a_spot_that_dividends_often_take_to_zero():
+    process, dividends = (
+        heston((0.25, 1.0, 0.25, 1e-4, 0.0), 0.06, 0.0),
+        cash(*((day, 6.0) for day in range(90, 1400, 180))),
+    )
+    result = run(american(days=1460), process, requiredTolerance=0.02, dividends=dividends)
+    assert_bounded(result, on_a_lattice_to_zero(0.06, 0.5, 1460, range(90, 1400, 180), 6.0), 0.02, 0.003)
+
+
+def on_a_lattice_to_zero(rate, volatility, days, ex_days, amount):
+    """The put struck at 100, by implicit steps on even spots from zero. QuantLib's mesh stops short of zero."""
+    spots = np.linspace(0.0, 2000.0, 4001)
+    diffusion, drift = 0.5 * (volatility * spots / spots[1]) ** 2, 0.5 * rate * spots / spots[1]
+
+    def solved(steps_a_day):
+        dt, value = 1 / (365 * steps_a_day), (payoff := np.maximum(100 - spots, 0.0))
+        below, above = -dt * (diffusion - drift), -dt * (diffusion + drift)
+        bands = np.array([np.roll(above, 1), 1 + dt * (2 * diffusion + rate), np.roll(below, -1)])
+        for day in range(days, 0, -1):
+            if day in ex_days:
+                value = np.maximum(np.interp(spots - amount, spots, value), payoff)
+            for _ in range(steps_a_day):
+                value = np.maximum(solve_banded((1, 1), bands, value), payoff)
+        return np.interp(100.0, spots, value)
+
+    return 2 * solved(2) - solved(1)
 
 
 def test_bates_agrees_with_finite_differences():
