@@ -11,7 +11,7 @@ import numpy as np
 from qlext.montecarlo.cash_dividends import path_generator, pricer_of
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Shocks
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.montecarlo.samplers import Sampler, Source
@@ -86,7 +86,7 @@ class Simulation:
         return self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
-        conditional = self.estimator.conditional and not payoff.spots
+        conditional = self.estimator.conditional and not (payoff.spots or pays_cash(self.markets))
         return max(asset.log_moment(power, time, conditional) for asset in self.dynamics.assets)
 
     def price_rows(self) -> tuple[Integers, Integers]:

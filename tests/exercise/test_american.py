@@ -120,6 +120,7 @@ def test_random_options_are_within_three_tolerances():
     assert abs(np.median(misses)) <= 0.003
 
 
+@slow
 def test_a_put_on_a_spot_that_dividends_often_take_to_zero():
     process, dividends = (
         heston((0.25, 1.0, 0.25, 1e-4, 0.0), 0.06, 0.0),

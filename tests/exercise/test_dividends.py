@@ -78,6 +78,13 @@ def test_the_spot_stops_at_zero_and_parity_holds_under_a_heavy_tail():
     assert_close(result, npv(vanilla(CALL, 90.0, days), analytic(process)), result.biasEstimate)
 
 
+def test_a_heavy_tail_is_no_control_since_the_spot_is_drawn_up_to_the_last_drop():
+    process, dividends = heston((0.14, 0.43, 0.05, 0.95, -0.2)), cash((400, 2.0), (1400, 2.0))
+    result = run(vanilla(PUT, days=1430), process, dividends=dividends, requiredTolerance=0.02)
+    assert result.samples < 2**20
+    assert_close(result, heston_pde(vanilla(PUT, days=1430), process, dividends, 2), result.biasEstimate + 0.02)
+
+
 def test_a_barrier_sees_the_drop():
     option = ql.BarrierOption(ql.Barrier.DownOut, 85.0, 0.0, plain(), european())
     engine = ql.FdHestonBarrierEngine(ql.HestonModel(heston()), cash((100, 6.0)), 100, 300, 50)
