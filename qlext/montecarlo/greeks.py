@@ -28,6 +28,7 @@ _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a pa
 # Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
 # most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
 _SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
+_WATCHED_SPOT_BUMP = 0.7  # Few paths end beside a level that is always watched, so the price feels its jump less.
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
@@ -89,6 +90,10 @@ class Bumps:
     def _rough(self) -> bool:
         return self.base.payoffs[0].rough
 
+    @property
+    def _only_watches(self) -> bool:
+        return self.terms.monitors and len(self.terms.fixings) == 1
+
     def _shrunk(self, share: float) -> float:
         return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
 
@@ -139,7 +144,8 @@ class Bumps:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
         if pathwise := self._pathwise():
             return pathwise
-        x, share = self.spots(assets), _WIDE_SPOT_BUMP if self.base.payoffs[0].discontinuous else _SPOT_BUMP
+        x, wide = self.spots(assets), _WATCHED_SPOT_BUMP if self._only_watches else _WIDE_SPOT_BUMP
+        share = wide if self.base.payoffs[0].discontinuous else _SPOT_BUMP
         bump = min(self._shrunk(share) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
