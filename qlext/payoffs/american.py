@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlext.montecarlo.dividends import LOG_OF_ZERO
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.payoff import Control, EarlyExercise, Stopping
@@ -26,6 +27,7 @@ _WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
 _FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
 # Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
 _SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 2.5, 51)
+_BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
@@ -73,6 +75,12 @@ class EarlyVanilla(EarlyExercise):
                 boundary = spot * np.exp(position[LOG_SPOT, 0, first] - position[LOG_SPOT, 0, 0])
         return (boundary, np.inf) if self.sign < 0 else (0.0, boundary)
 
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+        """An American policy holds only near its training paths, which have not spread far at its first dates."""
+        first, expiry = self.exercise.times[[0, -1]]
+        time = max(first, _BUMPED_TIME * expiry) if self.exercise.american else self.first_date
+        return np.array([time]), np.zeros(1)
+
     def basis(self, context: Context, dates: Dates) -> Basis:
         discounts = self.payment_discounts(context.market, dates.times)
         return SplineBasis.of(self.sign, self.strike, context, dates, discounts)
@@ -91,9 +99,13 @@ class EarlyVanilla(EarlyExercise):
         def control(date: int, position: Array) -> Array:
             log_spots = position[LOG_SPOT, 0] - math.log(scales[date])
             if date == len(times) - 1:
-                return discount * claim(log_spots)
-            variances = np.ascontiguousarray(position[VARIANCE, 0])
-            return discount * scales[date] * valuation(np.full(len(log_spots), date), log_spots, variances)
+                values = claim(log_spots)
+            else:
+                variances = np.ascontiguousarray(position[VARIANCE, 0])
+                values = valuation(np.full(len(log_spots), date), log_spots, variances)
+            if paid[-1] > 0:  # A spot that has reached zero stays there, far outside the window.
+                values[log_spots < 0.5 * LOG_OF_ZERO] = self.strike * (self.sign < 0)
+            return discount * scales[date] * values
 
         return control
 
