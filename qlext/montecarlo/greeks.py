@@ -29,6 +29,7 @@ _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a pa
 # most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
 _SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 _WATCHED_SPOT_BUMP = 0.7  # Few paths end beside a level that is always watched, so the price feels its jump less.
+_POLICY_SPOT_BUMP = 0.3  # Of the deviation. An exercise policy holds only as far as its training paths started.
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
@@ -55,10 +56,9 @@ class Bumps:
         """Those around the simulation of a price."""
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
-        maturity, models = base.grid.maturity, base.dynamics.assets
-        skewed = any(model.resolution(maturity) < _NEARLY_NORMAL * model.deviation(maturity) for model in models)
-        if terms.monitors and skewed and maturity > 0:
-            spots = cls(base, samples, terms).spots(range(len(base.markets)))
+        plain = cls(base, samples, terms)
+        if terms.monitors and base.grid.maturity > 0 and plain._sharpness.min() < _NEARLY_NORMAL:
+            spots = plain.spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base = replace(base, grid=_graded(base.grid))
         if (simulation.generator.smooths or simulation.generator.has_factor) and base.dynamics.homogeneous:
@@ -91,8 +91,16 @@ class Bumps:
         return self.base.payoffs[0].rough
 
     @property
-    def _only_watches(self) -> bool:
-        return self.terms.monitors and len(self.terms.fixings) == 1
+    def _five_point_share(self) -> float:
+        if self.base.payoffs[0].discontinuous:
+            return _WATCHED_SPOT_BUMP if self.terms.monitors and len(self.terms.fixings) == 1 else _WIDE_SPOT_BUMP
+        return min(_WIDE_SPOT_BUMP, _POLICY_SPOT_BUMP / self._sharpness.max()) if self._rough else _SPOT_BUMP
+
+    @property
+    def _sharpness(self) -> Array:
+        """Each asset's resolution over its deviation."""
+        time, models = self.base.grid.maturity, self.base.dynamics.assets
+        return np.array([(model.resolution(time) + 1e-300) / (model.deviation(time) + 1e-300) for model in models])
 
     def _shrunk(self, share: float) -> float:
         return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
@@ -144,9 +152,8 @@ class Bumps:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
         if pathwise := self._pathwise():
             return pathwise
-        x, wide = self.spots(assets), _WATCHED_SPOT_BUMP if self._only_watches else _WIDE_SPOT_BUMP
-        share = wide if self.base.payoffs[0].discontinuous else _SPOT_BUMP
-        bump = min(self._shrunk(share) * x.scale, (x.high - x.low) / 4)
+        x = self.spots(assets)
+        bump = min(self._shrunk(self._five_point_share) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)

@@ -26,7 +26,7 @@ _TERMS_A_DEVIATION, _MOST_TERMS = 4.5, 128
 _WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
 _FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
 # Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
-_SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 2.5, 51)
+_SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 3.0, 61)
 _BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
 _ROUNDING = 1e-13  # Of the log of a discount factor.
 

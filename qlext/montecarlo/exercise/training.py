@@ -31,7 +31,7 @@ from qlext.sampling.jit import TILE, Array
 TRAINING_MEMORY = 2**28
 #: The paths start apart, so that the policy also holds for the bumps of the Greeks: the spots by this share of their
 #: standard deviation at expiry, and the variances by that share of themselves.
-DISPERSION = (0.06, 0.06)
+DISPERSION = (0.25, 0.06)
 _MOST_PATHS = 2**18
 _BLOCK = 8 * TILE
 _MOST_HEDGE_PATHS = 2**15  # A hedge only lowers the noise, so more would gain little.
