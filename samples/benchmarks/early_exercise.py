@@ -4,10 +4,7 @@ The puts are at the money and last a year, at a rate of 5%. DAL is no dependency
 of its own, and name its Python with --peers.
 """
 
-import os
 import statistics
-import subprocess
-from pathlib import Path
 
 import harness
 
@@ -47,11 +44,7 @@ def ours(option: ql.VanillaOption, process: ql.HestonProcess, exact: float, **op
 
 
 def by_dal(python: str, paths: int, seed: int, threads: int) -> tuple[float, float]:
-    command = [python, Path(__file__).with_name("put_by_dal.py"), str(paths), str(seed)]
-    environment = {**os.environ, "DAL_NUM_THREADS": str(threads)}
-    output = subprocess.run(command, capture_output=True, check=True, text=True, env=environment).stdout
-    value, seconds = next(line for line in reversed(output.splitlines()) if line.startswith(" ")).split()
-    return float(value), float(seconds)
+    return harness.by_peer(python, "put_by_dal.py", paths, seed, threads=threads)
 
 
 def main() -> None:

@@ -63,3 +63,12 @@ def has_pyfeng() -> bool:
     if (found := importlib.util.find_spec("pyfeng")) is None:
         print("PyFENG is not installed, so it is left out.")
     return found is not None
+
+
+def by_peer(python: str, script: str, *arguments: object, threads: int = 1) -> tuple[float, float]:
+    """The value and the seconds that a script beside this one prints, under a Python that has the peers."""
+    command = [python, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    environment = {**os.environ, "DAL_NUM_THREADS": str(threads)}
+    output = subprocess.run(command, capture_output=True, check=True, text=True, env=environment).stdout
+    value, seconds = next(line for line in reversed(output.splitlines()) if line.startswith(" ")).split()
+    return float(value), float(seconds)

@@ -5,11 +5,8 @@ The note has 12 dates 91 days apart. It pays a coupon of 2 at or above 70%, is c
 own, and name its Python with --peers.
 """
 
-import os
 import statistics
-import subprocess
 import tracemalloc
-from pathlib import Path
 
 import harness
 
@@ -35,11 +32,7 @@ def price(parameters: tuple[float, ...], assets: int = 3, **options: float | Non
 
 def by_peer(python: str, peer: str, paths: int, seed: int, threads: int) -> tuple[float, float]:
     """The value, and its seconds."""
-    command = [python, Path(__file__).with_name("note_by_peers.py"), peer, str(paths), str(seed)]
-    environment = {**os.environ, "DAL_NUM_THREADS": str(threads)}
-    output = subprocess.run(command, capture_output=True, check=True, text=True, env=environment).stdout
-    value, seconds = next(line for line in reversed(output.splitlines()) if line.startswith(" ")).split()
-    return float(value), float(seconds)
+    return harness.by_peer(python, "note_by_peers.py", peer, paths, seed, threads=threads)
 
 
 def main() -> None:

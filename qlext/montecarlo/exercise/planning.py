@@ -45,6 +45,8 @@ _EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 3
 _OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
 _ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
 _INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' noise may add to it.
+# A good policy's gap is zero on most paths. The bound allows for one more that is this share of an outcome's noise.
+_MISTAKE_SHARE = 0.25
 _TASK_WORK = 5e7  # The most for the first policy, some 0.3 s. It doubles with each later one.
 _CONFIDENCE = 3.0  # The standard errors by which exercise today must beat holding, for no more paths to be drawn.
 _TRAINING, _DUAL, _TODAY = range(3)
@@ -159,6 +161,7 @@ class Planner:
         sides = np.maximum([-dates.weights, dates.weights], 0.0)
         count, work = TILE * max(_OUTER_NODES // (TILE * len(dates.times)), 1), 0.0
         found: list[Array] = []
+        mistake = _MISTAKE_SHARE * float(np.median(trained.noise[dates.rights[0, :-1], 0]))
         limits = _INFLATION_SHARE * allowed, min(_TASK_WORK * 2**effort, self.target.max_work)
         for more in _ROUNDS:
             keys = [self._key(_DUAL, effort, len(found) + k) for k in range(more)]
@@ -170,7 +173,7 @@ class Planner:
                     work += result.work
             samples = np.hstack(found)
             means, errors = samples.mean(axis=1), samples.std(axis=1) / math.sqrt(samples.shape[1])
-            bounds = means + BIAS_MARGIN * errors
+            bounds = means + BIAS_MARGIN * errors + sides.sum(axis=1) * mistake / samples.shape[1]
             # More outer paths only narrow the margin; they cannot mend a policy.
             hopeless = means + BIAS_MARGIN * errors * (-1.0 if final else math.sqrt(len(found) / sum(_ROUNDS)))
             if bounds.max() <= allowed or hopeless.max() > allowed or self.target.tolerance is None:
