@@ -8,12 +8,13 @@ random numbers, and gives two estimates: F of P(l), and D of P(l) - P(l - 1). Wi
 for the weight w between 0 and 1 that gives M' the least variance. All weights 1 is the method of Giles (2008),
 "Multilevel Monte Carlo path simulation", Operations Research 56. A weight near 0 passes over the coarser levels where
 they follow the fine paths poorly, as they do when the variance often touches zero; so this is never much worse than
-sampling the finest level alone.
+sampling the finest level alone. Where that is less work still, the last samples are of that level alone, with D = 0.
 
 The bias of the finest level L is the sum of the differences beyond it. If each is at most r times the last, each D
 bounds it by ``|D| r**(L - l + 1) / (1 - r)``.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -43,7 +44,7 @@ _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on t
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
 _LEAST_WORK = 2**17  # Of a round. Deciding on it takes about as long.
-_HELD_BACK = 0.7  # Sobol points often beat the forecast, so a round takes only this share of it.
+_HELD_BACK = 0.8  # Sobol points often beat the forecast, so a round takes only this share of it.
 
 
 def coupled_job(simulation: Callable[[int, int], Simulation], level: int, seed: int) -> Job:
@@ -86,10 +87,11 @@ def _weights(spreads: Sequence[_Spread], given: Sequence[Array] | None = None) -
 
 
 class _Level:
-    """A level's run, and its F and D with their errors. On level 0 both are the price."""
+    """A level's run, and its F and D with their errors. A run with no coarse paths has a D of zero."""
 
     def __init__(self, job: Job, samples: int, workers: Workers) -> None:
         self.run, self.cost, self.rate = Run(job, workers, samples), job.cost, convergence_rate(job)
+        self.coupled = len(job.weights) > 1
 
     @property
     def samples(self) -> int:
@@ -102,19 +104,20 @@ class _Level:
         if self is coarsest:
             rare.measure(estimates)
         else:
-            pairs = zip(run.statistics, 2 * estimates, strict=True)
+            pairs = zip(run.statistics, itertools.cycle(estimates))
             estimates = [summary.estimate_with(each.slopes, run.job.replicated) for summary, each in pairs]
         unseen = rare.unseen(
             np.concatenate([each.deviations for each in estimates[: len(coarsest.run.estimates)]]), run.samples
         )
         width, (values, errors) = len(unseen), np.hstack([(each.values, each.errors) for each in estimates])
-        self.fine, self.difference = values[:width], values[-width:]
+        self.fine, self.difference = values[:width], values[-width:] * self.coupled
         residuals = np.vstack([each.residuals for each in estimates])
         residuals /= np.sqrt((residuals**2).sum(axis=1, keepdims=True)) + 1e-300
         correlation = (residuals[:width] * residuals[-width:]).sum(axis=1)
-        errors = np.array([errors[:width], errors[-width:]])
+        errors = np.array([errors[:width], errors[-width:] * self.coupled])
         covariance = correlation * errors.prod(axis=0)
-        unseen = np.array([unseen, unseen * rare.discontinuous])  # Else a rare outcome comes alike on both levels.
+        # A rare outcome of a continuous payoff comes alike on both levels.
+        unseen = np.array([unseen, unseen * rare.discontinuous * self.coupled])
         #: From the samples alone; with one unseen outcome, to report; and with the full allowance for them.
         self.plain = _Spread(*errors**2, covariance)  # type: ignore[call-arg]
         self.reported = _Spread(*(errors**2 + (unseen / run.samples) ** 2), covariance)  # type: ignore[call-arg]
@@ -151,6 +154,10 @@ class MultilevelEstimator:
         """Each level's run, from the coarsest."""
         return [level.run for level in self._levels]
 
+    @property
+    def _coupled(self) -> list[_Level]:
+        return [level for level in self._levels if level.coupled]
+
     def estimate(self) -> tuple[Array, Array, Array | None]:
         """The values, their standard errors, and bounds on their biases if there was a choice of level."""
         # What a payoff reports beside its price has the price's weights, so that the figures add up.
@@ -165,7 +172,7 @@ class MultilevelEstimator:
         """A forecast of the work that `converge` would take."""
         plan, bias = self._plan(), float(np.mean(self._bias(), axis=0)[self._prices].max())
         added = self._refinement.levels_to_divide_bias(bias / self._target.bias)
-        if len(self._levels) + added > self._refinement.finest + 1:
+        if len(self._coupled) + added > self._refinement.finest:
             return math.inf
         return self._work(plan) + (2**added - 1) * self._work_of_another_level(plan) - self._work()
 
@@ -185,6 +192,8 @@ class MultilevelEstimator:
             premature = self._refinement.trusted > 1 and least <= target.bias and any(grows)
             if most > target.bias and not premature:
                 self._lower_bias(plan)
+            elif any(grows) and (alone := self._finest_alone(plan)) is not None:
+                self._append(*alone)
             elif any(grows):
                 for level, samples in zip(self._levels, allowed, strict=True):
                     self._grow(level, samples)
@@ -243,15 +252,28 @@ class MultilevelEstimator:
                 each.read(self._levels[0], self._rare)
 
     def _add_level(self) -> None:
-        job = coupled_job(self._simulation, len(self._levels), self._seed)
+        job = coupled_job(self._simulation, len(self._coupled) + 1, self._seed)
         fewest = self._target.first_share * FIRST_COUPLED_SAMPLES
-        samples = rounded_samples(job, min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES))
-        self._levels.append(_Level(job, min(samples, self._target.most_samples), self._workers))
+        self._append(job, min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES))
+
+    def _finest_alone(self, plan: Sequence[float]) -> tuple[Job, float] | None:
+        """A job of the finest level alone and its first samples, if its coarse paths do not earn their work."""
+        top = self._levels[-1]
+        if not top.coupled or len(top.run.job.simulations) > 2:
+            return None
+        job = Job([self._simulation(len(self._coupled), derive_key(self._seed, Stream.LEVEL, len(self._coupled), 1))])
+        samples = top.samples * min(top.safe.fine[self._prices].max() / self._tolerance**2, 1e100) ** (0.5 / top.rate)
+        if samples < FIRST_SAMPLES or samples * job.cost > self._work(plan) - self._work():
+            return None
+        return job, min(_HELD_BACK * samples, _LARGEST_GROWTH * top.samples)
+
+    def _append(self, job: Job, samples: float) -> None:
+        self._levels.append(_Level(job, min(rounded_samples(job, samples), self._target.most_samples), self._workers))
         self._levels[-1].read(self._levels[0], self._rare)
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
         """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
-        r, levels = self._refinement.bias_ratio, self._levels[self._refinement.trusted :][::-1]
+        r, levels = self._refinement.bias_ratio, self._coupled[self._refinement.trusted - 1 :][::-1]
         scaled = [(level, r ** (back + 1) / (1 - r)) for back, level in enumerate(levels[:_TRUSTED_LEVELS])]
         return [(level, s * abs(level.difference), s * np.sqrt(level.reported.difference)) for level, s in scaled]
 
@@ -279,7 +301,7 @@ class MultilevelEstimator:
                 samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
                 options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
         work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
-        if len(self._levels) <= self._refinement.finest and self._work_of_another_level(plan) < work:
+        if len(self._coupled) < self._refinement.finest and self._work_of_another_level(plan) < work:
             if (total := self._work() + 2 * FIRST_COUPLED_SAMPLES * self._levels[-1].cost) > target.max_work:
                 raise target.too_much_work(max(plan), max(total, self._work(plan)))
             self._add_level()

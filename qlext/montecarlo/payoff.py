@@ -32,6 +32,8 @@ class Context:
     allows_controls: bool
     #: Whether the spot's tail is so light that the spot itself makes a safe control.
     light_tailed: bool
+    #: Whether the samples are not fixed, so that a control is worth its work if it saves enough of them.
+    to_tolerance: bool = False
 
     @property
     def market(self) -> Market:

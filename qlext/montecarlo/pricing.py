@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -26,7 +26,7 @@ from qlext.montecarlo.target import Target
 from qlext.sampling.jit import Array
 
 _HEAVY_SECOND_MOMENT = math.log(1e4)  # Past this, most of the variance is on paths that a run does not see.
-_WORTH_A_TRIAL = 3.0  # Another refinement is tried if the work that is left is this many times that of trying it.
+_WORTH_A_TRIAL = 12.0  # Another refinement is tried if the work that is left is this many times that of trying it.
 _WORK_A_STEP = 2.0  # About the least, with its Sobol point.
 _PILOT_SHARE, _FEWEST_PILOT_SAMPLES = 16, 1024  # Given a number of samples, a pilot run takes one in so many.
 _PILOT_MARGIN = 2.0  # The standard errors by which a pilot's difference must stand out to count.
@@ -82,6 +82,7 @@ def price(
     controlled = estimator.controlled and not pays_cash(markets)
     prepared = tuple(payoff.prepared(model, markets, controlled) for payoff in payoffs)
 
+    estimator = replace(estimator, to_tolerance=target.tolerance is not None)
     latest: dict[tuple[Refinement, int], Simulation] = {}
 
     def simulation(refinement: Refinement, level: int, seed: int) -> Simulation:

@@ -19,8 +19,8 @@ from qlext.montecarlo.statistics import Estimates
 from qlext.sampling.jit import TILE, Array
 from qlext.sampling.philox import Stream, derive_key
 
-# So many paths at these scales reach outcomes as rare as 1e-4 and 1e-8.
-_SCALES, _PATHS = (1.4, 2.0), 2 * TILE
+# So many paths at these scales reach outcomes as rare as 1e-8 and 1e-4.
+_SCALES, _PATHS = (2.0, 1.4), 2 * TILE
 # The largest stressed outcomes stand for the tail. Each rank's share of the paths is taken two standard errors higher.
 _RANKS = np.arange(1, _PATHS // 4 + 1)
 _SCORES = np.array([NormalDist().inv_cdf(share) for share in (_RANKS + 2 * np.sqrt(_RANKS)) / _PATHS])
@@ -41,34 +41,39 @@ class RareOutcomes:
         jumps = [payoff.discontinuous and not (smoothed and payoff.uses_factor) for payoff in simulation.payoffs]
         #: For each value, whether its samples are.
         self.discontinuous = np.repeat(jumps, widths)
-        source = Source(derive_key(simulation.estimator.seed, Stream.STRESS), simulation.generator)
-        self._samples: list[list[Array]] = []
-        self._probabilities = np.empty(0)
-        for index, scale in enumerate(_SCALES):
-            try:
-                with np.errstate(all="ignore"):
-                    self._samples.append(
-                        simulation.one_way(source.shocks(index * _PATHS, _PATHS).scaled(scale), _PATHS)
-                    )
-            except Error:  # A user's function need not hold on paths that the model hardly gives.
-                continue
-            self._probabilities = np.append(self._probabilities, _probabilities(scale))
+        self._simulation = simulation
+        self._source = Source(derive_key(simulation.estimator.seed, Stream.STRESS), simulation.generator)
+        self._samples: dict[float, list[Array] | None] = {}
 
     def measure(self, estimates: list[Estimates]) -> None:
         """Rank the stressed outcomes by how far they are from these estimates, after the same controls."""
-        if self._samples:
-            self._tails = np.hstack(
-                [np.vstack(list(map(_largest_residuals, each, estimates))) for each in self._samples]
-            )
-            self._has_no_rare_part = self._tails[:, -1] >= _SPREAD_OUT * self._tails[:, -len(_RANKS)]
+        self._tails, self._probabilities = np.zeros((len(self.discontinuous), 1)), np.zeros(1)
+        self._has_no_rare_part = np.zeros(len(self.discontinuous), bool)
+        for scale in _SCALES:
+            if (samples := self._stressed(scale)) is not None:
+                tail = np.vstack(list(map(_largest_residuals, samples, estimates)))
+                self._tails = np.hstack([self._tails, tail])
+                self._probabilities = np.append(self._probabilities, _probabilities(scale))
+                if scale == max(_SCALES):
+                    self._has_no_rare_part = ~self.discontinuous & (tail[:, -1] >= _SPREAD_OUT * tail[:, 0])
+            if self._has_no_rare_part.all():
+                break
+
+    def _stressed(self, scale: float) -> list[Array] | None:
+        if scale not in self._samples:
+            shocks = self._source.shocks(len(self._samples) * _PATHS, _PATHS).scaled(scale)
+            try:
+                with np.errstate(all="ignore"):
+                    self._samples[scale] = self._simulation.one_way(shocks, _PATHS)
+            except Error:  # A user's function need not hold on paths that the model hardly gives.
+                self._samples[scale] = None
+        return self._samples[scale]
 
     def unseen(self, deviations: Array, samples: int) -> Array:
         """For each value, the size J of an outcome that so many samples with these deviations may have missed.
 
         An outcome that is too rare to be expected even at that confidence counts in proportion to its probability.
         """
-        if not self._samples:
-            return np.zeros(len(deviations))
         sizes = (self._tails * np.minimum(self._probabilities * (samples / _CONFIDENCE**2), 1.0)).max(axis=1)
         seen = self._has_no_rare_part | (deviations * math.sqrt(samples / _ENOUGH_OUTCOMES) >= sizes)
         return np.where(seen & ~self.discontinuous, 0.0, sizes)

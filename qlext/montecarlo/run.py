@@ -21,9 +21,9 @@ from qlext.sampling.jit import TILE, Array
 
 # Work is counted in units of about 5 ns.
 _BLOCK_WORK = 2**20  # Python's share of the time of a block is then a few percent.
-_LEAST_WORK_FOR_A_THREAD = 2**18  # Starting one takes a fifth of this.
+_LEAST_WORK_FOR_A_THREAD = 2**20  # On less, handing the interpreter to and fro takes all that a second thread saves.
 _LOCAL_TASK_WORK, _REMOTE_TASK_WORK = 2**22, 2**26  # Far more than handing over a task takes.
-_LARGEST_BLOCK, _BLOCK_NUMBERS = 2**15, 2**19  # A block's paths and numbers stay in the cache.
+_LARGEST_BLOCK, _BLOCK_NUMBERS = 2**15, 2**20  # A block's paths and numbers stay in the cache.
 _REMOTE_TASKS_AHEAD = 512  # Enough to keep a large cluster busy.
 #: glibc hands freed memory back to the system, and faulting it in again doubles the time of a large block. Once it has
 #: freed one array, of up to 32 MB, it keeps twice that much. The array is never written, so it takes no memory itself.
@@ -99,8 +99,7 @@ class Run:
 
 def summarise(job: Job, first: int, last: int, block: int) -> list[Statistics]:
     """A worker's task: summarise the paths from ``first`` up to ``last``."""
-    if block * job.stored > _BLOCK_NUMBERS:
-        np.empty(_KEPT_BYTES, np.uint8)
+    np.empty(_KEPT_BYTES, np.uint8)
 
     def one_block(start: int) -> list[Statistics]:
         paths = min(block, last - start)

@@ -34,6 +34,8 @@ class Estimator:
     controlled: bool = True
     #: Whether the spot's tail counts as light, if that is not left to the model. Bumped simulations must agree on it.
     light_tailed: bool | None = None
+    #: Whether it samples to a tolerance, so that a control may cost more work a sample for fewer samples.
+    to_tolerance: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,8 @@ class Simulation:
 
     def context(self, payoff: Payoff) -> Context:
         """What a payoff may know of this simulation."""
-        times = self.grid.times[self.grid.observed]
-        return Context(times, self.markets, self.dynamics, self.estimator.controlled, self.light_tailed(payoff))
+        times, how = self.grid.times[self.grid.observed], self.estimator
+        return Context(times, self.markets, self.dynamics, how.controlled, self.light_tailed(payoff), how.to_tolerance)
 
     def light_tailed(self, payoff: Payoff) -> bool:
         """Whether the spot makes a safe control up to a payoff's last fixing."""

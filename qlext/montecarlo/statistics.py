@@ -13,6 +13,7 @@ _ROUNDING = 1e-16  # Where the controls explain everything, this share of the va
 _COLLINEAR = 1e-10  # A combination of standardised controls with less variance than this says nothing new.
 _FEWEST_FOR_CONTROLS = 8 * REPLICATES  # With fewer samples, the bias from fitting the slopes would show.
 _SMALLEST_CONTROL = 1e-9  # A control that varies less is rounding noise.
+_FAR_CONTROLS = 2.0  # Past so many deviations of one sample from their true mean, a regression on them extrapolates.
 _BIASED_CONTROLS = 1.0  # The leverage past which their means are plainly not zero: some five standard errors.
 
 
@@ -76,7 +77,9 @@ class Statistics(NamedTuple):
             return self.estimate_with(np.empty((width, 0)), replicated)
         spread = np.sqrt(self.products[np.arange(width, len(means)), np.arange(1, self.products.shape[1])] / self.paths)
         usable = (spread > _SMALLEST_CONTROL) & (self.paths >= _FEWEST_FOR_CONTROLS)
-        slopes, errors, _ = _regress(self.products, self.paths, means[width:], usable)
+        slopes, errors, leverage = _regress(self.products, self.paths, means[width:], usable)
+        if leverage * self.paths > _FAR_CONTROLS**2:
+            return self.estimate_with(0.0 * slopes, replicated)
         deviations = errors * np.sqrt(self.paths)
         if replicated and self.paths > REPLICATES:
             own_slopes, errors, leverage = _regress(_products(self._centred, width), REPLICATES, means[width:], usable)

@@ -69,7 +69,8 @@ class _Pricer(PathPricer):
         self._node = context.nodes(terms.fixings)
         self._outputs = terms.width + context.spot_controls
         self.cost_by_path = 1.0 + 0.7 * terms.width
-        wide = context.parity or (context.controlled and context.dynamics.deviation(terms.expiry) > _WIDE_DEVIATION)
+        wide = context.to_tolerance and context.controlled
+        wide = wide and (context.parity or context.dynamics.deviation(terms.expiry) > _WIDE_DEVIATION)
         self._controls = PowerControls.at(context.dynamics, terms.expiry) if wide else None
         self.cost_by_path += 0.0 if self._controls is None else self._controls.cost
         if not parity and any(payoff.unbounded for payoff in terms.payoffs):

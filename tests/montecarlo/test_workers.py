@@ -1,6 +1,7 @@
 import _thread
 import io
 import multiprocessing
+import signal
 import threading
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -87,6 +88,15 @@ def test_pricing_from_many_threads_and_after_a_fork():
     child.join()
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores interrupts."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_stops_the_work_and_spoils_nothing(threads):
     option, expected = vanilla(), one_price()

@@ -12,7 +12,7 @@ TIMES = np.array([0.0, 0.4, 1.0])
 
 def claim_and_valuation(kind, terms):
     law = HestonDynamics(qlext.HestonParameters(*EQUITY)).affine_law(TIMES)
-    claim = Claim.like(Striked.plain(kind, 105.0), Window.around(np.log(100), law, TIMES, terms))
+    claim = Claim.like(Striked.plain(kind, 105.0), Window(np.log(100), 4.0, terms))
     return claim, Transforms(claim.window, law, np.log(100) + 0.02 * TIMES).valuation(claim.coefficients)
 
 
