@@ -44,6 +44,7 @@ _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on t
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
 _LEAST_WORK = 2**17  # Of a round. Deciding on it takes about as long.
+_DIFFERENCE_WEIGHT = 4.0  # A level's D may take about one part in so many of the price's variance.
 _HELD_BACK = 0.8  # Sobol points often beat the forecast, so a round takes only this share of it.
 
 
@@ -174,7 +175,7 @@ class MultilevelEstimator:
         added = self._refinement.levels_to_divide_bias(bias / self._target.bias)
         if len(self._coupled) + added > self._refinement.finest:
             return math.inf
-        return self._work(plan) + (2**added - 1) * self._work_of_another_level(plan) - self._work()
+        return self._work(plan) + (2**added - 1) * self._work_of_another_level() - self._work()
 
     def converge(self) -> None:
         """Add levels and samples until the error is within the tolerance, and the bias within half of it."""
@@ -217,9 +218,12 @@ class MultilevelEstimator:
         counts = samples or [level.samples for level in self._levels]
         return sum(count * level.cost for count, level in zip(counts, self._levels, strict=True))
 
-    def _work_of_another_level(self, plan: Sequence[float]) -> float:
-        """Where the levels are poorly coupled, it takes all the samples again on twice the steps."""
-        return max(2 * plan[-1] * self._levels[-1].cost, self._work(plan))
+    def _work_of_another_level(self) -> float:
+        """It takes twice the steps of the finest, for the samples that either its F or its D needs to be of use."""
+        top = self._coupled[-1] if self._coupled else self._levels[0]
+        variances = np.minimum(top.safe.fine, _DIFFERENCE_WEIGHT * top.safe.difference)[self._prices]
+        samples = top.samples * min(variances.max() / self._tolerance**2, 1e100) ** (0.5 / top.rate)
+        return 2 * top.cost * max(samples, self._target.first_share * FIRST_COUPLED_SAMPLES)
 
     def _plan(self) -> list[float]:
         """The samples of each level that bring the worst price within the tolerance for the least work.
@@ -301,7 +305,7 @@ class MultilevelEstimator:
                 samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
                 options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
         work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
-        if len(self._coupled) < self._refinement.finest and self._work_of_another_level(plan) < work:
+        if len(self._coupled) < self._refinement.finest and self._work_of_another_level() < work:
             if (total := self._work() + 2 * FIRST_COUPLED_SAMPLES * self._levels[-1].cost) > target.max_work:
                 raise target.too_much_work(max(plan), max(total, self._work(plan)))
             self._add_level()
