@@ -11,9 +11,17 @@ from qlext.montecarlo.threads import checkpoint
 from qlext.sampling.draws import Draws
 from qlext.sampling.jit import Array, Integers
 
-#: The most nodes in a segment, after the one that it starts from. A segment of a block then stays in the cache.
+#: The nodes in a segment of a large block, after the one that it starts from. The segment then stays in the cache.
 SEGMENT_NODES = 16
+#: A small block has more, up to so many nodes times paths. Kernels that return sooner spend the time of a second
+#: thread on handing the interpreter to and fro.
+_SEGMENT_SIZE = 2**15
 _WORK_BETWEEN_CHECKPOINTS = 2**22  # About 20 ms, so that an interrupt is soon seen.
+
+
+def segment_nodes(size: int) -> int:
+    """The most nodes in a segment of so many paths, after the one that it starts from."""
+    return max(SEGMENT_NODES, _SEGMENT_SIZE // size)
 
 
 class Driver(NamedTuple):
@@ -49,7 +57,7 @@ class Needs(NamedTuple):
     continuous: bool = False
     #: The `Factor` that several assets have in common, where the model has one.
     factor: bool = False
-    #: The most nodes in a segment that can be taken. A generator may give fewer.
+    #: The nodes in a segment that are wished for. A generator may give more or fewer.
     segment_nodes: int = SEGMENT_NODES
 
 
@@ -155,9 +163,7 @@ class PathGenerator(ABC):
         Each segment overwrites the last. ``size`` is a multiple of ``TILE``, and running totals start from zero.
         """
 
-    def step_ranges(
-        self, size: int, recorded: Integers, node: int = 0, most: int = SEGMENT_NODES
-    ) -> Iterator[tuple[int, int]]:
+    def step_ranges(self, size: int, recorded: Integers, most: int, node: int = 0) -> Iterator[tuple[int, int]]:
         """Runs of steps from an observed node on, each of bounded work and with at ``most`` so many ``recorded``."""
         longest = max(int(_WORK_BETWEEN_CHECKPOINTS / (self.cost * size)), 1)
         start = int(np.flatnonzero(self.grid.observed)[node])

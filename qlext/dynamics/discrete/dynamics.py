@@ -59,7 +59,7 @@ class DiscretePathGenerator(PathGenerator):
         record = np.empty((INNOVATION, min(len(nodes), SEGMENT_NODES + 1), size))
         record[:, 0] = state[:INNOVATION]
         zeros, node = np.broadcast_to(0.0, record.shape[1:]), 0
-        for first, stop in self.step_ranges(size, nodes):
+        for first, stop in self.step_ranges(size, nodes, SEGMENT_NODES):
             advance(first, stop, record)
             if count := int(np.count_nonzero(self.grid.observed[first + 1 : stop + 1])):
                 variance, integrated, log_spot, quadratic = record[:, : count + 1]

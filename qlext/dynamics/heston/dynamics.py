@@ -30,7 +30,7 @@ from qlext.dynamics.heston.transform import HestonLaw
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics, Parameter, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State
+from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
@@ -133,10 +133,11 @@ class _PathGenerator(PathGenerator):
         state[VARIANCE] = self._v0
         if start is not None:
             node, state[LOG_MEAN], state[VARIANCE] = start.node, start.log_spots[0], start.variances[0]
-        record = np.empty((STATE_ROWS + 1, min(len(self._nodes), self._most_nodes + 1), size))
+        most = max(self._most_nodes, segment_nodes(size))
+        record = np.empty((STATE_ROWS + 1, min(len(self._nodes), most + 1), size))
         record[:STATE_ROWS, 0], record[STATE_ROWS, 0] = state, state[LOG_MEAN]
         zeros = np.empty(0) if self._conditional else np.zeros(record.shape[1:])
-        for first, stop in self.step_ranges(size, self._nodes, node, self._most_nodes):
+        for first, stop in self.step_ranges(size, self._nodes, most, node):
             span = StepRange(first, stop, self.grid.observed, state, record[:STATE_ROWS])
             self._stepper.advance(self._stepper.coefficients, variance_draws, span)
             if count := int(np.count_nonzero(self.grid.observed[first + 1 : stop + 1])):

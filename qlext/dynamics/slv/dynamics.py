@@ -27,7 +27,7 @@ from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
+from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
 from qlext.sampling.draws import Draws, at
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
@@ -112,7 +112,8 @@ class SLVPathGenerator(PathGenerator):
             self.coefficients = step_coefficients(p, leverage, market)
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
-        heston, heston_steps = np.zeros((STATE_ROWS, size)), np.empty((STATE_ROWS, SEGMENT_NODES + 1, size))
+        most = min(segment_nodes(size), len(self.grid.steps))
+        heston, heston_steps = np.zeros((STATE_ROWS, size)), np.empty((STATE_ROWS, most + 1, size))
         spot, node = np.zeros((2, size)), 0  # The log of the spot, and its quadratic variation.
         heston[VARIANCE] = self._v0
         if start is not None:
@@ -121,7 +122,7 @@ class SLVPathGenerator(PathGenerator):
         seen[:, 0] = *heston[:2], *spot
         variance_draws, spot_draws = shocks.drivers
         every_node, observed = np.ones(len(self.grid.times), bool), self.grid.observed
-        for first, stop in self.step_ranges(size, np.arange(len(every_node)), node):
+        for first, stop in self.step_ranges(size, np.arange(len(every_node)), most, node):
             heston_steps[:, 0] = heston
             span = StepRange(first, stop, every_node, heston, heston_steps)
             self.stepper.advance(self.stepper.coefficients, variance_draws, span)
