@@ -40,14 +40,13 @@ from qlext.montecarlo.simulation import Estimator
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.heston import HestonSource
-from qlext_adapters.quantlib.local_vol import (
-    fixed_surface,
-)
+from qlext_adapters.quantlib.local_vol import fixed_surface
 from qlext_adapters.quantlib.signals import Lazy
 
 #: Limits that keep a calibration within a few gigabytes; the last is on steps times bins.
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds.
+#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds. With
+#: half the fewest, the noise in the wings of short expiries adds a basis point to the error of a fit.
 _DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 3e8
 _PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}

@@ -64,17 +64,17 @@ def _flat_in_tails(values: Array, counts: Array) -> Array:
     return values
 
 
-def reweighted(totals: Array, mean: float, copies: int = 1) -> tuple[Array, Array]:
+def reweighted(totals: Array, mean: float) -> tuple[Array, Array]:
     """The counts and the sums of V, with particles weighted linearly in V so that they have its known ``mean``.
 
-    A gap of many standard errors is the scheme's own bias, and is left. If the totals are those of one of
-    several equal groups, ``copies`` says how many.
+    A gap of many standard errors is the scheme's own bias, and is left. Each total may have a row for each of several
+    groups, which are weighted apart.
     """
-    count, total, square = totals.sum(axis=1)
+    count, total, square = totals.sum(axis=-1, keepdims=True)
     average = total / count
     gap, spread = mean - average, square / count - average**2
-    is_noise = count * gap**2 < _LARGEST_GAP**2 * spread and spread > 1e-6 * average**2
-    slope = gap / spread if is_noise and count * copies > _FEWEST_TO_REWEIGHT else 0.0
+    is_noise = (count * gap**2 < _LARGEST_GAP**2 * spread) & (spread > 1e-6 * average**2)
+    slope = gap * (is_noise & (count.sum() > _FEWEST_TO_REWEIGHT)) / np.maximum(spread, 1e-300)
     counts, sums = np.maximum(totals[:2] + slope * (totals[1:] - average * totals[:2]), 0.0)
     return counts, sums
 

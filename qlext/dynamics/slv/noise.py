@@ -56,11 +56,11 @@ class NoiseRecorder:
     def _errors(self, sums: Array) -> Array:
         """For each group, a draw of the error in the log of the leverage."""
         count = min(len(sums), GROUPS)
-        groups = [node_totals(sums[group::count].sum(axis=0)) for group in range(count)]
-        counts, variances, _ = np.sum(groups, axis=0)
+        groups = node_totals(np.array([sums[group::count].sum(axis=0) for group in range(count)]))
+        counts, variances, _ = groups.sum(axis=1)
         mean = variances.sum() / counts.sum()
-        pairs = np.array([reweighted(each, mean, count) if self._reweights else each[:2] for each in groups])
-        residuals = pairs[:, 1] * (counts / np.maximum(variances, 1e-300)) - pairs[:, 0]
+        own_counts, own_variances = reweighted(groups, mean) if self._reweights else groups[:2]
+        residuals = own_variances * (counts / np.maximum(variances, 1e-300)) - own_counts
         return -0.5 * self._estimator.responses(counts, residuals) * count / math.sqrt(count - 1)
 
 

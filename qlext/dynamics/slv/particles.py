@@ -20,6 +20,7 @@ from qlext.sampling.maths import TINY, exp, larger, log
 #: The rows of a state after a Heston scheme's, whose totals here restart at each step.
 LOG_SPOT, _LAST_VARIANCE = STATE_ROWS, STATE_ROWS + 1
 _LARGEST_BLOCK = 2**14  # Its state then fits in a core's cache.
+_FIRST_SHARE = 9 / 16  # Of two blocks. The thread that takes the second must be woken first, at every step.
 #: The particles are summed in about so many groups, whose differences measure the noise to within a fifth.
 GROUPS = 16
 _SUMS = 6  # In a cell: of 1, V and V squared, and of each times the share of the way through the cell.
@@ -34,7 +35,8 @@ class Particles:
     def __init__(self, generator: SLVPathGenerator, v0: float, paths: int, seed: int, widths: Array) -> None:
         self._generator, self._paths, self._widths = generator, paths, widths
         source, blocks = Source(seed, generator), 2 * math.ceil(paths / (2 * _LARGEST_BLOCK))
-        edges = TILE * np.unique(np.linspace(0, math.ceil(paths / TILE), blocks + 1).astype(int))
+        shares = np.array([0.0, _FIRST_SHARE, 1.0]) if blocks == 2 else np.linspace(0.0, 1.0, blocks + 1)
+        edges = TILE * np.unique((shares * math.ceil(paths / TILE)).astype(int))
         self._states = [np.zeros((STATE_ROWS + 2, size)) for size in np.diff(edges)]
         self._shocks = [source.shocks(first, last - first) for first, last in itertools.pairwise(edges.tolist())]
         for state in self._states:
@@ -73,11 +75,15 @@ class Particles:
 
 
 def node_totals(sums: Array) -> Array:
-    """From the sums of cells, those of 1, V and V squared at each node. The ends of its cell share each particle."""
-    whole, upper = sums.T[:3], sums.T[3:]
-    totals = np.zeros((3, len(sums) + 1))
-    totals[:, :-1] = whole - upper
-    totals[:, 1:] += upper
+    """From the sums of cells, those of 1, V and V squared at each node. The ends of its cell share each particle.
+
+    If ``sums`` has an axis of groups before its cells, so has each of the three totals.
+    """
+    columns = sums.transpose(-1, *range(sums.ndim - 1))
+    whole, upper = columns[:3], columns[3:]
+    totals = np.zeros((*whole.shape[:-1], whole.shape[-1] + 1))
+    totals[..., :-1] = whole - upper
+    totals[..., 1:] += upper
     return totals
 
 

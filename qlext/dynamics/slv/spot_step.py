@@ -43,8 +43,8 @@ from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise
 from qlext.sampling.maths import larger, smaller
 from qlext.sampling.tables import per_step
 
-#: The most for beta times the spread of M. On a rough surface Milstein's term must stay a correction: as beta I nears
-#: one half, the spot has no mean. Steps that resolve the leverage are far under it.
+#: The most for beta times half the expectation of I. On a rough surface Milstein's term must stay a correction: as
+#: beta I nears one half, the spot has no mean. Steps that resolve the leverage are far under it.
 _LARGEST_BEND = 0.025
 
 
