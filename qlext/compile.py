@@ -80,7 +80,7 @@ def _examples() -> Iterator[Callable[[], object]]:
     for scheme in _schemes():
         yield partial(_price, contracts[0], qlext.MCHestonEngine, heston, timeSteps=_STEPS, scheme=scheme, **_FEW)
     volatile = ql.HestonProcess(*market, 1.0, 2.0, 1.0, 1.0, -0.7)  # A wide law takes other controls.
-    yield partial(_price, contracts[0], qlext.MCHestonEngine, volatile, **_FEW)
+    yield partial(_price, contracts[0], qlext.MCHestonEngine, volatile, **_LOOSE)
     dividends = ql.DividendVector(dates[:1], [1.0])
     for contract in contracts:
         yield partial(_price, contract, qlext.MCHestonEngine, heston, dividends=dividends, **_FEW)
