@@ -7,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.dynamics.slv.leverage import Leverage, node_offsets
-from qlext.errors import Error
+from qlext.plotting import new_axes
 from qlext.sampling.jit import Array
 from qlext.tables import html_table
 
@@ -62,7 +62,7 @@ class FitReport:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the errors by strike, with two standard errors, and return the Matplotlib axes."""
-        ax = ax or _new_axes()
+        ax = ax or new_axes()
         labels = np.array([date.ISO() for date in self.expiries])
         for label in np.unique(labels):
             x, y, noise = (column[labels == label] for column in (self.strikes, self.errorsBp, self.noiseBp))
@@ -76,7 +76,7 @@ class FitReport:
 
 def plot_leverage(leverage: Leverage, ax: Any) -> Any:
     """Draw the leverage where the paths are."""
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     shown = abs(node_offsets(leverage.values.shape[1] - 1)) <= _PLOTTED_WIDTHS
     spots, values = leverage.spots()[:, shown], leverage.values[:, shown]
     times = np.broadcast_to(leverage.times[:, None], spots.shape)
@@ -86,11 +86,3 @@ def plot_leverage(leverage: Leverage, ax: Any) -> Any:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[:3] in ("2.0", "3.0", "5.0") else "")
     return ax
-
-
-def _new_axes() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as cause:
-        raise Error("plots need Matplotlib: install qlext with its plot extra") from cause
-    return pyplot.subplots(layout="constrained")[1]

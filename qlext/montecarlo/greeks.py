@@ -25,7 +25,7 @@ from qlext.sampling.jit import Array
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
 _BUMP, ROUGH_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
-# Those of five-point differences, whose bias goes as their fourth power. On Heston densities, the first two leave at
+# Those of five-point differences, whose bias goes as their fourth power. On skewed densities, the first two leave at
 # most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
 _SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
 _WATCHED_SPOT_BUMP = 0.7  # Few paths end beside a level that is always watched, so the price feels its jump less.

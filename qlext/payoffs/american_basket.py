@@ -37,7 +37,7 @@ class EarlyBasket(EarlyExercise):
 
     def factors(self, spots: Array, variances: Array) -> Array:
         """The level; where the other assets stand; and volatilities. All but the first have light tails, on which
-        polynomials stay tame."""
+        polynomials take no extreme values."""
         if self.basket.kind == "sum":
             shares = abs(np.array(self.basket.weights))[:, None] * spots
             shares /= shares.sum(axis=0) + TINY
