@@ -17,7 +17,7 @@ from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results, labelled
 from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
-from qlext.models.dividends import Schedule, markets_of
+from qlext.marketdata.dividends import Schedule, markets_of
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.differences import Derivative, estimate
 from qlext.montecarlo.exercise.planning import Planner

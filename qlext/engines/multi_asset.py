@@ -13,7 +13,7 @@ from qlext.dynamics.slv.noise import calibration_errors
 from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel

@@ -15,7 +15,7 @@ from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.inputs import Inputs
 from qlext.engines.leverage_risk import PARAMETERS
 from qlext.engines.monte_carlo import MonteCarloEngine
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo import progress

@@ -12,7 +12,7 @@ from qlext.arguments import checked_scheme, checked_seed, checked_threads, check
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.errors import Error, count, real
 from qlext.generators.samples import MultiPath, Paths, Sample
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.montecarlo.dividends import Dividends
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import MAX_STEPS, Grid

@@ -7,7 +7,7 @@ from typing import Any
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.generators.base import Generator
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid

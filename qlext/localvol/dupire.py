@@ -59,26 +59,27 @@ class ForwardEquation:
         self._source = np.where(self.log_moneyness == 0, scale, 0.0)
 
         self._count = len(expiries)
+        self._drops: dict[float, Any] = {}
         steps = np.searchsorted(self.times, expiries) - 1
         readout = _interpolation(self.log_moneyness, log_moneyness)
         options = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
         self._expiring = {step: (each, readout[each]) for step, each in options.items()}
 
-    def prices(self, variance: np.ndarray, drops: np.ndarray | None = None) -> np.ndarray:
+    def prices(self, variance: np.ndarray, drops: np.ndarray) -> np.ndarray:
         """Return the options' prices, given the local variance by step and node.
 
         A step may end with a cash dividend that is the share c of the forward, which ``drops`` gives for each step.
         Then u(k) becomes u(c + (1 - c) k) / (1 - c).
         """
         prices = np.empty(self._count)
-        for step, _, _, _, u in self._march(variance, drops):
+        for step, *_, u in self._march(variance, drops):
             if step in self._expiring:
                 options, readout = self._expiring[step]
                 prices[options] = readout @ u
         return prices
 
     def tangents(
-        self, variance: np.ndarray, blocks: Sequence[tuple[int, np.ndarray]]
+        self, variance: np.ndarray, drops: np.ndarray, blocks: Sequence[tuple[int, np.ndarray]]
     ) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
         """Yield for each expiry its options, a sparse R and a dense T, such that d prices[options] / d p = R @ T.
 
@@ -86,7 +87,7 @@ class ForwardEquation:
         the exact derivative of the discrete scheme. It stops short of the parameters that have had no effect yet.
         """
         tangent = np.zeros((len(self.log_moneyness), 0))
-        for step, theta, diffusion, change, _ in self._march(variance):
+        for step, theta, diffusion, change, drop, _ in self._march(variance, drops):
             first, block = blocks[step]
             known, last = tangent.shape[1], first + block.shape[1]
             right = np.zeros((len(tangent), max(known, last)), order="F")
@@ -95,24 +96,27 @@ class ForwardEquation:
             new = self._solve(theta * diffusion, right)
             if theta < 1:
                 new[:, :known] -= tangent
-            tangent = new
+            tangent = new if drop is None else drop @ new
             if step in self._expiring:
                 yield *self._expiring[step], tangent
 
     def _march(
-        self, variance: np.ndarray, drops: np.ndarray | None = None
-    ) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each step's index, implicit weight, sigma^2 dt, change of u, and new u."""
+        self, variance: np.ndarray, drops: np.ndarray
+    ) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, Any, np.ndarray]]:
+        """Yield each step's index, implicit weight, sigma^2 dt, diffusion of u, matrix of its drop or None, and u."""
         u = np.zeros(len(self.log_moneyness))
         for step, diffusion in enumerate(variance * np.diff(self.times)[:, None]):
             theta = 1.0 if step < _DAMPED_STEPS else 0.5
             new = self._solve(theta * diffusion, u / theta + diffusion * self._source) - (1 / theta - 1) * u
-            if drops is not None and (c := drops[step]) > 0:
-                new = (
-                    _interpolation(self.log_moneyness, np.log1p((1 - c) * np.expm1(self.log_moneyness))) @ new / (1 - c)
-                )
-            yield step, theta, diffusion, new - u, new
-            u = new
+            change, drop = new - u, self._drop(drops[step]) if drops[step] > 0 else None
+            u = new if drop is None else drop @ new
+            yield step, theta, diffusion, change, drop, u
+
+    def _drop(self, c: float) -> Any:
+        if c not in self._drops:
+            before = np.log1p((1 - c) * np.expm1(self.log_moneyness))
+            self._drops[c] = _interpolation(self.log_moneyness, before) / (1 - c)
+        return self._drops[c]
 
     def _solve(self, diffusion: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Solve (1 - diffusion x k^2 / 2 x d2/dk2) u = right, with u = 0 at both boundaries."""

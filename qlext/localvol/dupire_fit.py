@@ -17,6 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qlext.localvol.forward import Forward
 from qlext.localvol.smile_model import SmileModel
 
 _PENALTY = 8e-5  # The RMS error in implied volatility that one unit of roughness is worth.
@@ -58,7 +59,7 @@ class Fit:
         """Those of the model at the solution, which every `refit` shares."""
         return self.model.normal_equations(self.parameters, self.weights)
 
-    def with_forward(self, forward: Callable[[float], float]) -> "Fit":
+    def with_forward(self, forward: Forward) -> "Fit":
         """Return the same local volatility, with the implied volatilities that it gives under another forward."""
         old = self.model
         volatilities = old.deviations / np.sqrt(old.expiries)
@@ -71,7 +72,7 @@ def fit(
     strikes: np.ndarray,
     volatilities: np.ndarray,
     spreads: np.ndarray,
-    forward: Callable[[float], float],
+    forward: Forward,
     smoothing: float,
 ) -> Fit:
     """Fit all expiries at once. The arrays have one entry a quote; a spread that is not known is NaN."""

@@ -8,6 +8,7 @@ import numpy as np
 from qlext.localvol import black
 from qlext.localvol.dupire import ForwardEquation, Resolution
 from qlext.localvol.dupire_basis import Basis
+from qlext.localvol.forward import Forward
 
 # Prices need a fine grid. Derivatives, which cost a solution for each parameter, only steer the search: a coarse grid
 # that does not resolve the ramps gives them well enough, with a third of the nodes and of the steps.
@@ -20,10 +21,10 @@ _MIN_VEGA = 1e-12
 class _Grid:
     """The forward equation at one resolution, and the basis at its steps and nodes."""
 
-    def __init__(self, equation: ForwardEquation, basis: Basis, log_forward: Callable[[np.ndarray], np.ndarray]):
-        self.equation, self._basis = equation, basis
+    def __init__(self, equation: ForwardEquation, basis: Basis, forward: Forward):
+        self.equation, self._basis, self.drops = equation, basis, forward.drops(equation.times)
         self.weights = basis.over_steps(equation.times)
-        self.log_strikes = equation.log_moneyness + log_forward(equation.midpoints)[:, None]
+        self.log_strikes = equation.log_moneyness + forward.log(equation.midpoints)[:, None]
 
     def variance(self, parameters: np.ndarray) -> np.ndarray:
         return np.exp(2 * self._basis.log_volatility(parameters, self.weights, self.log_strikes))
@@ -37,27 +38,26 @@ class SmileModel:
         expiries: np.ndarray,
         strikes: np.ndarray,
         volatilities: np.ndarray,
-        forward: Callable[[float], float],
+        forward: Forward,
         basis: Basis | None = None,
     ) -> None:
-        def log_forward(times: np.ndarray) -> np.ndarray:
-            distinct, positions = np.unique(times, return_inverse=True)
-            return np.log([forward(time) for time in distinct.tolist()])[positions]
-
         self.expiries, self.log_strikes, self._root_times = expiries, np.log(strikes), np.sqrt(expiries)
-        self.log_moneyness = self.log_strikes - log_forward(expiries)
+        self.log_moneyness = self.log_strikes - forward.log(expiries)
         self.deviations = volatilities * self._root_times
         self.basis = basis = basis or Basis(expiries, self.log_strikes, self.log_moneyness, self.deviations)
         options = expiries, self.log_moneyness, self.deviations
-        self._fine = _Grid(ForwardEquation(*options, basis.corners, _FINE), basis, log_forward)
+        self._fine = _Grid(
+            ForwardEquation(*options, np.append(basis.corners, forward.drop_times), _FINE), basis, forward
+        )
         self._coarse = self._fine
         if basis.size > _MOST_EXACT_DERIVATIVES:
-            self._coarse = _Grid(ForwardEquation(*options, np.empty(0), _COARSE), basis, log_forward)
+            self._coarse = _Grid(ForwardEquation(*options, forward.drop_times, _COARSE), basis, forward)
         self._blocks = basis.blocks(self._coarse.weights, self._coarse.log_strikes)
 
     def volatilities(self, parameters: np.ndarray) -> np.ndarray:
         """Return each option's implied volatility."""
-        return self._implied(self._fine.equation.prices(self._fine.variance(parameters))) / self._root_times
+        prices = self._fine.equation.prices(self._fine.variance(parameters), self._fine.drops)
+        return self._implied(prices) / self._root_times
 
     def normal_equations(
         self, parameters: np.ndarray, weights: np.ndarray
@@ -67,10 +67,10 @@ class SmileModel:
         J is never formed, so the work and the memory hardly grow with the number of options.
         """
         variance = self._coarse.variance(parameters)
-        deviations = self._implied(self._coarse.equation.prices(variance))
+        deviations = self._implied(self._coarse.equation.prices(variance, self._coarse.drops))
         vegas = black.vega(self.log_moneyness, deviations) * self._root_times
         per_price = np.divide(1, vegas, out=np.zeros(len(vegas)), where=vegas > _MIN_VEGA)
-        factors = list(_trimmed(self._coarse.equation.tangents(variance, self._blocks)))
+        factors = list(_trimmed(self._coarse.equation.tangents(variance, self._coarse.drops, self._blocks)))
         matrix = np.zeros((self.basis.size, self.basis.size))
         for options, readout, tangent in factors:
             scaled = readout * (per_price * np.sqrt(weights))[options, None]

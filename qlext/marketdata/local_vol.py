@@ -12,22 +12,26 @@ import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, real
 from qlext.localvol.dupire_fit import Fit, fit, refit
+from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
 
 _MAX_DEVIATION = 5.0
 _POOR_FIT_BP = 50.0
+_SHARE_COUNTED_TWICE = 0.5  # Of the dividends. A yield that is off by less may have been moved on purpose.
 
 
 class _FittedLocalVol(ql.FixedLocalVolSurface):
     """QuantLib's tabulated surface, with the quotes, the setting and the errors of the fit that made it."""
 
-    def __init__(self, quotes: Quotes, smoothing: float, result: Fit) -> None:
+    def __init__(self, quotes: Quotes, net: NetForward, smoothing: float, result: Fit) -> None:
         times, strikes, values = result.table()
         table = ql.Matrix(values.T.tolist())
         super().__init__(quotes.referenceDate, times.tolist(), strikes.tolist(), table, ql.Actual365Fixed())
         self.enableExtrapolation()
-        self._quotes, self._smoothing, self._fit = quotes, smoothing, result
+        self._quotes, self._net, self._smoothing, self._fit = quotes, net, smoothing, result
+        self.dividendYield = net.dividend_yield
 
         implied, known = result.implied_volatilities, ~np.isnan(quotes.askVolatilities - quotes.bidVolatilities)
         self.errorsBp = 1e4 * (implied - quotes.volatilities)
@@ -44,26 +48,49 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
         names = "volatilities", "bidVolatilities", "askVolatilities"
         quotes = dataclasses.replace(self._quotes, **{name: getattr(self._quotes, name) + shifts for name in names})
         with _one_blas_thread():
-            return _FittedLocalVol(quotes, self._smoothing, refit(self._fit, shifts))
+            return _FittedLocalVol(quotes, self._net, self._smoothing, refit(self._fit, shifts))
 
     def _after_move(self, spot: float, new_spot: float) -> "_FittedLocalVol":
         """Return the surface that gives at ``new_spot`` the implied volatilities that this one gives at ``spot``."""
-        quotes = self._quotes
-
-        def at(level: float) -> Fit:
-            return self._fit.with_forward(lambda time: quotes._forward(time) * level / quotes.spot.value())
-
         with _one_blas_thread():
-            before, after = at(spot), at(new_spot)
+            before, after = (self._fit.with_forward(self._net.of(level)) for level in (spot, new_spot))
             result = refit(after, before.implied_volatilities - after.implied_volatilities)
-            return _FittedLocalVol(quotes, self._smoothing, result)
+            return _FittedLocalVol(self._quotes, self._net, self._smoothing, result)
+
+    def _complaint(
+        self, schedule: Schedule, yields: ql.YieldTermStructureHandle, dates: tuple[ql.Date, ql.Date]
+    ) -> str | None:
+        """Why a model with these dividends and this yield would miss the quotes between two dates, if it would."""
+        first, last = max(dates[0], self._quotes.referenceDate), min(dates[1], max(self._quotes.expiries))
+        own = self._net.schedule.between(first, last)
+        if date := own.first_difference(schedule.between(first, last)):
+            return (
+                f"the model's dividends differ on {date.ISO()} from those that the local volatility was fitted with, so"
+                " it will miss the quotes; give fitLocalVol the same dividends, and the Heston process the surface's"
+                " dividendYield"
+            )
+        if not own.payments:
+            return None
+        first = max(first, yields.referenceDate())
+        given, net, gross = (
+            each.discount(last) / each.discount(first)
+            for each in (yields, self.dividendYield, self._quotes.dividendYield)
+        )
+        if abs(given - net) > _SHARE_COUNTED_TWICE * abs(gross - net):
+            return (
+                "the process's dividend yield is not the one that the quotes leave after the dividends, so the model"
+                " will miss their forwards; give the Heston process the surface's dividendYield"
+            )
+        return None
 
     def _turning_times(self) -> np.ndarray:
         """Return the times between which it is linear in time, and the quoted expiries."""
         return np.union1d(self._fit.model.basis.corners, self._quotes._times)
 
 
-def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0) -> ql.LocalVolTermStructure:
+def fitLocalVol(
+    quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1.0, dividends: Any = None
+) -> ql.LocalVolTermStructure:
     """Fit a smooth, positive local volatility to implied-volatility quotes.
 
     Parameters
@@ -71,16 +98,19 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     quotes : Quotes, str or os.PathLike
         Quotes, or the path of a sheet that `readQuotes` reads without further arguments.
     smoothing : float
-        The weight of roughness against fit error, from 0.01 to 100. More gives a tamer surface, and less
+        The weight of roughness against fit error, from 0.01 to 100. More gives a smoother surface, and less
         a closer fit.
+    dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
+        The spot drops by these, and the local volatility is that between the drops. The quotes keep their forwards.
 
     Returns
     -------
     ql.LocalVolTermStructure
         A ``ql.FixedLocalVolSurface``, flat beyond the quoted strikes and after the last expiry. It does not
-        follow later changes of the spot. It has four more attributes: ``errorsBp``, model minus market for each
+        follow later changes of the spot. It has five more attributes: ``errorsBp``, model minus market for each
         quote in basis points of implied volatility; ``rmsErrorBp``; ``insideSpread``, whether each quote is repriced
-        between its bid and its ask; and ``shareInsideSpread``, among the quotes that have both, or NaN if none has.
+        between its bid and its ask; ``shareInsideSpread``, among the quotes that have both, or NaN if none has; and
+        ``dividendYield``, the curve that together with ``dividends`` gives the quotes' forwards.
 
     Warns
     -----
@@ -108,9 +138,10 @@ def fitLocalVol(quotes: Quotes | str | os.PathLike[str], *, smoothing: float = 1
     smoothing, quotes = real("smoothing", smoothing, 0.01, 100), as_quotes(quotes)
     times, spreads = quotes._times, quotes.askVolatilities - quotes.bidVolatilities
     real("volatility x sqrt(time)", float(np.max(quotes.volatilities * np.sqrt(times))), 0, _MAX_DEVIATION)
+    net = NetForward(quotes, Schedule.of(dividends))
     with _one_blas_thread():
-        result = fit(times, quotes.strikes, quotes.volatilities, spreads, quotes._forward, smoothing)
-        surface = _FittedLocalVol(quotes, smoothing, result)
+        result = fit(times, quotes.strikes, quotes.volatilities, spreads, net.of(quotes.spot.value()), smoothing)
+        surface = _FittedLocalVol(quotes, net, smoothing, result)
 
     misses = np.maximum(np.abs(surface.errorsBp) - 1e4 * np.nan_to_num(spreads) / 2, 0)
     if (rms := np.sqrt(np.mean(misses**2))) > _POOR_FIT_BP:

@@ -15,7 +15,7 @@ from qlext.dynamics.slv.steps import default_steps_a_year, graded_grid
 from qlext.dynamics.slv.surfaces import warn_once
 from qlext.dynamics.slv.tabulation import tabulate
 from qlext.errors import Error, real
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.models.slv import HestonSLVModel, check_horizon, mixed_parameters
 from qlext.models.surface_source import day_times, surface_on
 from qlext.montecarlo.grid import Grid

@@ -14,12 +14,14 @@ from qlext.dynamics.slv.steps import fewest_steps_a_year, graded_grid
 from qlext.dynamics.slv.surfaces import Surface, warn_once
 from qlext.dynamics.slv.tabulation import jumps_in_spot, tabulate
 from qlext.errors import Error
+from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.local_vol import _FittedLocalVol
 from qlext.models.surface_source import day_times, surface_on
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves, reading
-from qlext_adapters.quantlib.local_vol import black_surface, clock_of, is_local_vol, may_hide_black_surface
+from qlext_adapters.quantlib.local_vol import black_surface, clock_of, is_local_vol, linked, may_hide_black_surface
 
 #: Far more than the forward equation's error on a table, and as much as a quote's spread.
 _TOLERATED_MISS_BP = 20.0
@@ -96,6 +98,16 @@ class LocalVolatility:
         )
         warn_once(filled and f"the report's target is in doubt, since {filled}", hidden if kinked else None)
         return local_volatilities(table, market, times, options.strikes)
+
+    def fitted(self) -> _FittedLocalVol | None:
+        """The surface, if it is from `fitLocalVol`."""
+        surface = linked(self.given, _NAME) if is_local_vol(self.given) else None
+        return surface if isinstance(surface, _FittedLocalVol) else None
+
+    def dividend_complaint(self, schedule: Schedule, curves: Curves) -> str | None:
+        """Whether it was fitted to quotes with other dividends than the model's, or with another yield beside them."""
+        fitted, dates = self.fitted(), (curves.today, self._end)
+        return None if fitted is None else fitted._complaint(schedule, self._process.dividendYield(), dates)
 
     def complaint(self, table: Leverage, curves: Curves, market: Market) -> str | None:
         """Whether its ``table``, on the clock of ``curves``, fails to give back the Black surface that it is from."""

@@ -10,7 +10,7 @@ from qlext.arguments import listed
 from qlext.dynamics.multi_asset.correlation import checked_correlation
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics
 from qlext.errors import Error, real
-from qlext.models.dividends import Schedule
+from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import GivenLeverage, is_slv_model, schedule_under, slv_model
 from qlext.models.heston import HestonFamily
 from qlext.models.slv import HestonSLVModel

@@ -27,8 +27,8 @@ from qlext.dynamics.slv.scan import Scan
 from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_grid, refined
 from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
+from qlext.marketdata.dividends import Schedule
 from qlext.marketdata.quotes import Quotes
-from qlext.models.dividends import Schedule
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
 from qlext.montecarlo import progress as progress_bar
@@ -100,7 +100,8 @@ class HestonSLVModel:
         and one warning says how many were and where.
     dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
         As for :class:`MCHestonEngine`. ``localVol`` is then the spot's volatility between its drops, as it is in
-        ``ql.FdBlackScholesVanillaEngine``. Engines and generators take them from the model, and refuse any others.
+        ``ql.FdBlackScholesVanillaEngine``; :func:`fitLocalVol` fits one if given the same dividends. Engines and
+        generators take them from the model, and refuse any others.
 
     References
     ----------
@@ -256,7 +257,8 @@ class HestonSLVModel:
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
         off_black = self._local_vol.complaint(calibration.local_volatility(), curves, plain)
-        warn_once(surface.complaint(), off_black, too_steep, calibration.complaint())
+        off_quotes = self._local_vol.dividend_complaint(self._schedule, curves)
+        warn_once(surface.complaint(), off_black, off_quotes, too_steep, calibration.complaint())
         return _Calibrated(calibration.dynamics(), market, scan, how, plain)
 
     def _calibration_market(self, curves: Curves) -> Market:

@@ -128,12 +128,8 @@ class _Recalibrations(Variants):
         found = (Calibration(problem, grid, method, silent).dynamics() for method in methods)
         return [replace(model._on_clock(each, ours, theirs), scheme=base.scheme, noise=None) for each in found]
 
-    def _fitted(self) -> _FittedLocalVol | None:
-        surface = linked(self._surface(), _NAME) if is_local_vol(self._surface()) else None
-        return surface if isinstance(surface, _FittedLocalVol) else None
-
     def expiries(self) -> dict[str, list[tuple[float, Change]]]:
-        if (surface := self._fitted()) is None:
+        if (surface := self._model._local_vol.fitted()) is None:
             return super().expiries()
         quotes, curves = surface._quotes, self._clocks[1]
         times, firsts = np.unique(quotes._times, return_index=True)
@@ -152,7 +148,7 @@ class _Recalibrations(Variants):
     def sticky_strike(self, added: float) -> Change:
         process = self._model._heston.process
         spot = process.s0().value()
-        if (surface := self._fitted()) is not None:
+        if (surface := self._model._local_vol.fitted()) is not None:
             return Change(local_vol=surface._after_move(spot, spot + added), spot=added)
         if (black := black_surface(self._surface(), _NAME)) is None:
             raise _not_fitted("a sticky-strike delta needs fitLocalVol's surface or a ql.LocalVolSurface")

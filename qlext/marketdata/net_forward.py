@@ -1,0 +1,74 @@
+"""The forwards of some quotes, split into discrete dividends and the yield that is left.
+
+With G(t) the growth at the risk-free rate less that yield, the spot's mean is G(t) X(t). X starts at the spot, and at
+a dividend goes to ``X (1 - share) - cash / G``. The yield is flat between expiries, and gives each its quoted forward.
+"""
+
+import math
+
+import numpy as np
+import QuantLib as ql
+
+from qlext.errors import Error
+from qlext.localvol.forward import Forward
+from qlext.marketdata.curves import curve_through
+from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.quotes import Quotes
+
+#: The dividends may take all but the exponential of minus this from the forward, between two expiries.
+_LARGEST_LOG_DROP = 3.0
+
+
+class NetForward:
+    """It has the dividends of a schedule from the date of the quotes to their last expiry."""
+
+    def __init__(self, quotes: Quotes, schedule: Schedule) -> None:
+        self._quotes, self.schedule = quotes, schedule.between(quotes.referenceDate, max(quotes.expiries))
+        days, self._cash, self._shares = np.reshape(self.schedule.payments, (-1, 3)).T
+        self._times = (days - quotes.referenceDate.serialNumber()) / 365
+        self.dividend_yield = self._yield_left() if self.schedule.payments else quotes.dividendYield
+
+    def of(self, spot: float) -> Forward:
+        """Return the forward of another spot, with the same yield and dividends."""
+        rates, yields = self._quotes.riskFreeRate, self.dividend_yield
+
+        def growth(time: float) -> float:
+            return yields.discount(time) / rates.discount(time)
+
+        levels = self._levels(spot, np.array([growth(time) for time in self._times.tolist()]))
+        drops = (self._cash > 0) & (self._times > 0)
+        return Forward(
+            lambda time: growth(time) * levels[self._times.searchsorted(time, "right")],
+            self._times[drops],
+            (1 - levels[1:] / (levels[:-1] * (1 - self._shares)))[drops],
+        )
+
+    def _levels(self, spot: float, growths: np.ndarray) -> np.ndarray:
+        """X at first and after each of the first dividends, at which G is ``growths``."""
+        levels = [spot]
+        for growth, cash, share in zip(growths, self._cash, self._shares, strict=False):
+            levels.append(levels[-1] * (1 - share) - cash / growth)
+        return np.array(levels)
+
+    def _yield_left(self) -> ql.YieldTermStructureHandle:
+        from scipy.optimize import brentq
+
+        quotes, spot, gross = self._quotes, self._quotes.spot.value(), self._quotes.dividendYield
+        times, logs = [0.0], [0.0]  # The logs of the yield's discount factors.
+        discounts = np.array([quotes.riskFreeRate.discount(time) for time in self._times.tolist()])
+
+        def excess(log: float, expiry: float) -> float:
+            paid = self._times <= expiry
+            growths = np.exp(np.interp(self._times[paid], [*times, expiry], [*logs, log])) / discounts[paid]
+            return math.exp(log) * self._levels(spot, growths)[-1] - spot * gross.discount(expiry)
+
+        for expiry in np.unique(quotes._times).tolist():
+            carried = logs[-1] + math.log(gross.discount(expiry) / gross.discount(times[-1]))
+            low, high = carried - _LARGEST_LOG_DROP, carried + _LARGEST_LOG_DROP
+            if not excess(low, expiry) < 0 < excess(high, expiry):
+                date = quotes.referenceDate + round(365 * expiry)
+                raise Error(f"the dividends up to {date.ISO()} take nearly all of the spot's forward, or more")
+            logs.append(brentq(excess, low, high, (expiry,), xtol=1e-14))
+            times.append(expiry)
+        by_days = {round(365 * time): math.exp(log) for time, log in zip(times[1:], logs[1:], strict=True)}
+        return curve_through(by_days, quotes.referenceDate, None)
