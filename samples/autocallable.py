@@ -29,7 +29,7 @@ def main() -> None:
     note.setPricingEngine(engine)
     note.delta(), note.vega(), note.rho()
     results = qlext.results(note)
-    print(f"price {results.value:.3f} ({results.errorEstimate:.3f}), bias at most {results.biasEstimate:.3f}")
+    print(f"price {results.value:.3f} ({results.errorEstimate:.3f}), estimated bias {results.biasEstimate:.3f}")
     print(f"from {results.samples:,} paths of {results.timeSteps} steps by {results.scheme}")
     for name, (value, error) in results.greeks.items():
         print(f"{name} {value:.4f} ({error:.4f})")

@@ -39,7 +39,7 @@ def ours(option: ql.VanillaOption, process: ql.HestonProcess, exact: float, **op
     runs = [timed(results, option, qlext.MCHestonEngine(process, seed=seed, **options)) for seed in SEEDS]
     value, error, seconds = summary([(record.value, seconds) for record, seconds in runs], exact)
     bias = max(record.biasEstimate for record, _ in runs)
-    print(f"  qlext: {value:.4f}, RMS error {error:.4f}, bias at most {bias:.4f}, in {seconds:.2f} s")
+    print(f"  qlext: {value:.4f}, RMS error {error:.4f}, estimated bias {bias:.4f}, in {seconds:.2f} s")
     return seconds
 
 

@@ -24,7 +24,7 @@ def main() -> None:
         )
         error = option.errorEstimate()
         print(f"{name}: QuantLib {theirs:.4f} ({error:.4f}) in {seconds:.2f} s")
-        for label, steps in (("the same steps", 24), ("the bias bounded too", None)):
+        for label, steps in (("the same steps", 24), ("its own steps", None)):
             engines = [qlext.MCHestonEngine(process, None, steps, requiredTolerance=error, seed=s) for s in range(1, 6)]
             mine = statistics.median(timed(npv, option, engine)[1] for engine in engines)
             print(

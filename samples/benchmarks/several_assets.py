@@ -52,7 +52,7 @@ def main() -> None:
         how = {"requiredTolerance": tolerance, "timeSteps": steps, "threads": threads}
         runs = [price(parameters, seed=seed, **how) for seed in range(1, 6)]
         record, ours[label] = sorted(runs, key=lambda run: run[1])[len(runs) // 2]
-        bias = "unknown" if steps else f"at most {record.biasEstimate:.3f}"
+        bias = "unknown" if steps else f"estimated at {record.biasEstimate:.3f}"
         print(
             f"{label}: {record.value:.3f} ({record.errorEstimate:.3f}), bias {bias},"
             f" in {ours[label]:.2f} s, the median of {len(runs)} seeds"
