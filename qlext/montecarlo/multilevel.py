@@ -39,12 +39,12 @@ BIAS_MARGIN = 1.0
 # The standard errors by which a fine level's difference must stand out to cast doubt on what a coarser one says of the
 # bias, which may fall more slowly than it should; and to prove a bias, which is tested many times.
 _DOUBT, _PROOF = 1.5, 2.5
-_HOPED_FOR = 0.3  # The share of its limit that a bias is taken to be, until it has been measured to that limit.
+_HOPED_FOR = 0.5  # The share of its limit that a bias is taken to be, until it has been measured to that limit.
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
 _LEAST_WORK = 2**17  # Of a round. Deciding on it takes about as long.
-_DIFFERENCE_WEIGHT = 4.0  # A level's D may take about one part in so many of the price's variance.
+_DIFFERENCE_WEIGHT = 2.0  # A new level's D may take a quarter of the price's variance, and has half that of the last.
 _HELD_BACK = 0.8  # Sobol points often beat the forecast, so a round takes only this share of it.
 
 
