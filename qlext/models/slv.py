@@ -240,7 +240,7 @@ class HestonSLVModel:
                 f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
                 f" and {_MAX_TABLE:,} steps times bins"
             )
-        market, plain = self._calibration_market(curves), Market(*curves.snapshot(dense=True))
+        plain, market = self._markets(curves)
         mandatory = mandatory.with_nodes(drop_times(market))
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
@@ -261,10 +261,12 @@ class HestonSLVModel:
         warn_once(surface.complaint(), off_black, off_quotes, too_steep, calibration.complaint())
         return _Calibrated(calibration.dynamics(), market, scan, how, plain)
 
-    def _calibration_market(self, curves: Curves) -> Market:
+    def _markets(self, curves: Curves) -> tuple[Market, Market]:
+        """Up to the end date, without the dividends and with them."""
         curves.time(self._end)
         dividends = self._schedule.timed(curves, self._end)
-        return Market(*curves.snapshot(dense=True)).paying(dividends)
+        plain = Market(*curves.snapshot(dense=True))
+        return plain, plain.paying(dividends)
 
     def _agreed(self, given: Schedule | None) -> Schedule:
         """Its own dividends, with which any that are given must agree from today to the end date."""

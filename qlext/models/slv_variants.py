@@ -112,7 +112,7 @@ class _Recalibrations(Variants):
         given = self._surface() if change.local_vol is None else change.local_vol
         curves = model._curves(ours.reference)
         surface = _remembering(LocalVolatility(given, model._heston.process, model._end).surface(curves))
-        market = model._calibration_market(curves)
+        _, market = model._markets(curves)
         problem = Problem(p, surface, own.scan, replace(market, spot=market.spot + change.spot))
 
         grid = own.dynamics.leverage.grid

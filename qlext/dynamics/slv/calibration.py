@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
-from qlext.dynamics.heston.schemes.base import VARIANCE, Scheme
+from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv.dividends import centred, shares_by_step
 from qlext.dynamics.slv.dynamics import SLVDynamics, SLVPathGenerator
 from qlext.dynamics.slv.estimators import SmoothEstimator, binned_means, reweighted
 from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times, step_means, widths
 from qlext.dynamics.slv.noise import NoiseRecorder
-from qlext.dynamics.slv.particles import LOG_SPOT, Particles, node_totals
+from qlext.dynamics.slv.particles import LOG_SPOT, SPOT_VARIANCE, Particles, node_totals
 from qlext.dynamics.slv.scan import Scan
 from qlext.dynamics.slv.surfaces import Surface
 from qlext.montecarlo.grid import Grid
@@ -118,21 +118,15 @@ class Calibration:
 
     def _run(self, particles: Particles, report: Report) -> None:
         estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
-        steps, helpers = len(self._quadrature), min(self._method.threads, particles.blocks) - 1
-        volatilities = self._local_vols(0)
-        with pool(self._method.threads) as executor:
+        count, threads = len(self._quadrature), self._method.threads
+        with pool(threads) as executor:
+            steps = particles.steps(self._drops[:-1], executor, threads)
             for k, estimate in enumerate(estimates):
-                self._estimates[k], self._leverage.values[k] = estimate, volatilities / np.sqrt(estimate)
-                report(k + 1, steps)
-                if k + 1 < steps:
-                    blocks, drop = iter(range(particles.blocks)), float(self._drops[k])
-                    tasks = [executor.submit(particles.step, k, blocks, drop) for _ in range(helpers) if executor]
-                    particles.step(k, blocks, drop)
-                    volatilities = self._local_vols(k + 1)
-                    for task in tasks:
-                        task.result()
-                    self._totals[k + 1] = node_totals(particles.sums().sum(axis=0))
-                    self._recorder.add(k + 1, particles.sums())
+                self._estimates[k], self._leverage.values[k] = estimate, self._local_vols(k) / np.sqrt(estimate)
+                report(k + 1, count)
+                if (sums := next(steps, None)) is not None:
+                    self._totals[k + 1] = node_totals(sums.sum(axis=0))
+                    self._recorder.add(k + 1, sums)
 
     def _local_vols(self, k: int) -> Array:
         """The local volatility where the particles are or soon will be, and flat beyond."""
@@ -148,7 +142,7 @@ class Calibration:
         means = mean_variance(self._p, self._leverage.grid.times[1:])
         yield np.full(len(self._offsets), self._p.v0 or 0.5 * means[0])
         for width, mean in zip(self._leverage.widths[1:], means[1:], strict=True):
-            log_spots, variances = particles.row(LOG_SPOT), particles.row(VARIANCE)
+            log_spots, variances = particles.row(LOG_SPOT), particles.row(SPOT_VARIANCE)
             binned = binned_means(log_spots, variances, self._method.bins, width * self._offsets)
             yield np.maximum(binned, _SMALLEST_SHARE * mean)
 

@@ -22,7 +22,7 @@ from qlext.dynamics.heston.parameters import HestonParameters, sharpness
 from qlext.dynamics.heston.schemes.base import INTEGRATED, STATE_ROWS, VARIANCE, Scheme, StepRange, Tile, record_tile
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
-from qlext.dynamics.slv.spot_step import move_spots, step_coefficients
+from qlext.dynamics.slv.spot_step import move_spots, recorded_step, step_coefficients
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Dynamics, StepMoments
 from qlext.montecarlo.grid import Grid
@@ -139,17 +139,14 @@ class SLVPathGenerator(PathGenerator):
 @kernel
 def _follow(coefficients: Any, table: Array, draws: Draws, span: StepRange, heston: Array) -> None:
     """Move the spots along the steps of ``heston``. Record V, its integral, the log spot and its variation."""
-    changes = (lanes(), lanes(), lanes(), lanes())
+    integrated, martingale = lanes(), lanes()
     for column in range(0, heston.shape[2], TILE):
         log_spot, variation, row = span.state[0, column:], span.state[1, column:], 0
         for k in range(span.start, span.stop):
             before, after = k - span.start, k - span.start + 1
-            for field in range(INTEGRATED, STATE_ROWS):
-                old, new, change = heston[field, before, column:], heston[field, after, column:], changes[field]
-                for i in range(TILE):
-                    change[i] = new[i] - old[i]
-            step = Tile(heston[VARIANCE, before, column:], changes[1], changes[2], changes[3])
-            move_spots(coefficients[k], table[k], at(draws, k, column), step, log_spot, variation)
+            recorded_step(at(draws, k, column), heston, before, column, integrated, martingale)
+            variance = heston[VARIANCE, before, column:]
+            move_spots(coefficients[k], table[k], variance, integrated, martingale, log_spot, variation)
             if span.observed[k + 1]:
                 row += 1
                 seen = Tile(heston[VARIANCE, after, column:], heston[INTEGRATED, after, column:], log_spot, variation)

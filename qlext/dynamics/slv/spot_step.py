@@ -35,7 +35,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
-from qlext.dynamics.heston.schemes.base import Tile
+from qlext.dynamics.heston.schemes.base import INTEGRATED, LOG_MEAN, LOG_VARIANCE
 from qlext.dynamics.slv.leverage import Leverage, locate
 from qlext.montecarlo.market import Market
 from qlext.sampling.draws import Draws, normals
@@ -75,18 +75,34 @@ def _interpolate(row: Array, offsets: Array, values: Array) -> None:
         values[i] = low[i] + share[i] * (high[i] - low[i])
 
 
-@kernel
-def move_spots(c: Any, row: Array, draws: Draws, heston: Tile, log_spot: Array, variation: Array) -> None:
-    """Move a tile of spots, and add to their quadratic variation.
-
-    ``heston`` has the variance at the step's start, and what the step added to the other three rows.
-    """
-    z, martingale, offsets, first = lanes(), lanes(), lanes(), lanes()
-    shift, scale, decayed, inflow, rho_sigma_h = c.shift, c.scale, c.decayed, c.inflow, c.rho_sigma_h
-    integrated = heston.integrated
+@lanewise
+def draw_martingale(draws: Draws, integrated: Array, log_mean: Array, log_variance: Array, martingale: Array) -> None:
+    """M for a tile, from what a step of a Heston scheme added to those three rows."""
+    z = lanes()
     normals(draws, 0, z)
     for i in range(TILE):
-        martingale[i] = heston.log_mean[i] + 0.5 * integrated[i] + math.sqrt(heston.log_variance[i]) * z[i]
+        martingale[i] = log_mean[i] + 0.5 * integrated[i] + math.sqrt(log_variance[i]) * z[i]
+
+
+@kernel
+def recorded_step(draws: Draws, record: Array, row: int, column: int, integrated: Array, martingale: Array) -> None:
+    """I and M for a tile, over the step that starts at a row of a Heston scheme's record."""
+    log_mean, log_variance = lanes(), lanes()
+    for field, change in ((INTEGRATED, integrated), (LOG_MEAN, log_mean), (LOG_VARIANCE, log_variance)):
+        old, new = record[field, row, column:], record[field, row + 1, column:]
+        for i in range(TILE):
+            change[i] = new[i] - old[i]
+    draw_martingale(draws, integrated, log_mean, log_variance, martingale)
+
+
+@kernel
+def move_spots(
+    c: Any, row: Array, variance: Array, integrated: Array, martingale: Array, log_spot: Array, variation: Array
+) -> None:
+    """Move a tile of spots, and add to their quadratic variation, given V at the step's start and its I and M."""
+    offsets, first = lanes(), lanes()
+    shift, scale, decayed, inflow, rho_sigma_h = c.shift, c.scale, c.decayed, c.inflow, c.rho_sigma_h
+    for i in range(TILE):
         offsets[i] = (log_spot[i] + shift) * scale
     _interpolate(row, offsets, first)
     moves, squares = lanes(), lanes()
@@ -97,7 +113,7 @@ def move_spots(c: Any, row: Array, draws: Draws, heston: Tile, log_spot: Array, 
     else:
         spread, upper_offsets, lower_offsets, upper, lower = lanes(), lanes(), lanes(), lanes(), lanes()
         for i in range(TILE):
-            spread[i] = math.sqrt(0.5 * (decayed * larger(heston.variance[i], 0.0) + inflow))
+            spread[i] = math.sqrt(0.5 * (decayed * larger(variance[i], 0.0) + inflow))
             deviation = first[i] * spread[i]
             centre = offsets[i] - 0.5 * deviation * deviation * scale
             upper_offsets[i], lower_offsets[i] = centre + deviation * scale, centre - deviation * scale
