@@ -10,11 +10,14 @@ from qlext.localvol.dupire import ForwardEquation
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Run, Workers
+from qlext.montecarlo.samplers import MAX_SAMPLES
 from qlext.montecarlo.simulation import Estimator, Job, Simulation
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array
 
+#: Expiries within this share of the steps take so many times the samples. They are cheap, and have the farthest wings.
+_SHORT, _MORE_SAMPLES = 1 / 8, 4
 _ROWS_A_CORNER = 3  # The forward equation takes at least three steps from corner to corner.
 
 
@@ -31,18 +34,28 @@ def simulated_volatilities(
     log_forwards = centred(market).log_forward(times)
     log_moneyness = np.log(strikes) - log_forwards
     options = np.array([np.where(log_moneyness >= 0, 1.0, -1.0), strikes]).T
-    payoffs = tuple(
-        Vanillas(expiry, tuple(Striked.plain(*option) for option in options[times == expiry]))
-        for expiry in np.unique(times)
-    )
-    grid = Grid.through(np.append(times, market.dividends.nodes(times.max()))).with_nodes(dynamics.leverage.grid.times)
-    run = Run(Job([Simulation(dynamics, grid, (market,), payoffs, estimator)]), workers, samples)
+
+    def grid_to(expiries: Array) -> Grid:
+        fixings = Grid.through(np.append(expiries, market.dividends.nodes(expiries.max())))
+        return fixings.with_nodes(dynamics.leverage.grid.times)
+
+    steps, runs = grid_to(times).times.searchsorted(times), []
+    short = steps <= _SHORT * steps.max()
+    for expiries, count in (times[short], min(_MORE_SAMPLES * samples, MAX_SAMPLES)), (times[~short], samples):
+        payoffs = tuple(
+            Vanillas(expiry, tuple(Striked.plain(*option) for option in options[times == expiry]))
+            for expiry in np.unique(expiries)
+        )
+        if payoffs:
+            simulation = Simulation(dynamics, grid_to(expiries), (market,), payoffs, estimator)
+            runs.append(Run(Job([simulation]), workers, count))
+    values, errors = np.hstack([(run.values, run.errors) for run in runs])
     unit = market.discount(times) * np.exp(log_forwards)
-    deviations = black.implied_deviation(log_moneyness, run.values / unit)
+    deviations = black.implied_deviation(log_moneyness, values / unit)
     with np.errstate(divide="ignore", invalid="ignore"):
-        errors = run.errors / unit / black.vega(log_moneyness, deviations)
+        errors = errors / unit / black.vega(log_moneyness, deviations)
     # An option that no path reached has no implied volatility.
-    scale = np.where(run.values > 0, 1 / np.sqrt(times), np.nan)
+    scale = np.where(values > 0, 1 / np.sqrt(times), np.nan)
     return deviations * scale, errors * scale
 
 
