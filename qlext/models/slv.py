@@ -20,7 +20,7 @@ from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv import export, repricing
-from qlext.dynamics.slv.calibration import Calibration, Method, Problem
+from qlext.dynamics.slv.calibration import Calibration, Method, Problem, default_cloud
 from qlext.dynamics.slv.dividends import drop_times
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.scan import Scan
@@ -45,11 +45,10 @@ from qlext_adapters.quantlib.signals import Lazy
 
 #: Limits that keep a calibration within a few gigabytes; the last is on steps times bins.
 _MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds. With
-#: half the fewest, the noise in the wings of short expiries adds a basis point to the error of a fit.
-_DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 3e8
 _PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
 _DEFAULT_BINS = {"smooth": 128, "bins": 20}
+#: A leverage for which the pilot multiplies the steps by so much also bends between the usual nodes, in the wings.
+_STEEP, _BINS_IF_STEEP = 1.5, 384
 _REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
 
 
@@ -78,10 +77,12 @@ class HestonSLVModel:
         By default at least 120, and more wherever a pilot run finds the leverage steep. The smooth estimator always
         adds some 20 short steps at the start.
     nBins : int, optional
-        The cells of the smooth estimate, 128 by default; or the paper's bins, 20 by default.
+        The cells of the smooth estimate, by default 128, or 384 if the leverage is steep; or the paper's bins, 20 by
+        default.
     calibrationPaths : int, optional
-        By default a million, or down to a quarter of that if there are many steps. That leaves a noise of one to three
-        basis points of implied volatility; a price's ``calibrationError`` says what it adds to that price.
+        By default a million, or down to a quarter of that if there are many steps; and half as many from each of the
+        times ``0.6 / kappa`` and ``2 / kappa`` on. That leaves a noise of one to three basis points of implied
+        volatility, and a price's ``calibrationError`` says what it adds to that price.
     mandatoryDates : sequence of ql.Date
         Dates that must be nodes, such as the quotes' expiries.
     mixingFactor : float
@@ -137,6 +138,7 @@ class HestonSLVModel:
         self._as_in_paper = estimator == "bins"
         fewest_bins = 1 if self._as_in_paper else 8
         self._bins = _DEFAULT_BINS[estimator] if nBins is None else count("nBins", nBins, fewest_bins, _MAX_BINS)
+        self._bins_are_open = nBins is None
         self._paths = (
             None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
         )
@@ -185,7 +187,8 @@ class HestonSLVModel:
         The target is ``quotes``, up to the end date. Without them it is the Black surface behind a
         ``ql.LocalVolSurface``, or else the local volatility solved by finite differences, at each of ``expiries`` and
         ``strikes``: by default four expiries, and strikes within two standard deviations. With dividends the Black
-        surface is no target, and volatilities are implied on the forward net of them.
+        surface is no target, and volatilities are implied on the forward net of them. Expiries within the first eighth
+        of the steps take four times the ``samples``.
         """
         if quotes is not None and not (isinstance(quotes, Quotes) and expiries is None and strikes is None):
             raise Error("give either quotes from readQuotes, or expiries and strikes")
@@ -251,9 +254,12 @@ class HestonSLVModel:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
             problem = Problem(p, self._local_vol.surface(curves, self._strict), scan, market)
             rough = Calibration(problem, grid, pilot, progress_bar.silent)
+            first_steps = len(grid.steps)
             grid, too_steep = refined(grid, rough.stiffness(), rough.variances)
-        paths = self._paths or int(np.clip(_DEFAULT_PATH_STEPS / len(grid.steps), *_DEFAULT_PATHS))
-        surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths)
+            if self._bins_are_open and len(grid.steps) > _STEEP * first_steps:
+                how = replace(how, bins=_BINS_IF_STEEP)
+        paths, halvings = (self._paths, ()) if self._paths else default_cloud(p, grid)
+        surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths, halvings=halvings)
         with progress_bar.reporting(self._progress, "Calibration steps") as report:
             calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
         off_black = self._local_vol.complaint(calibration.local_volatility(), curves, plain)

@@ -6,6 +6,7 @@ import QuantLib as ql
 from markets import CALL, DAYS, PUT, TODAY, assert_close, european, heston, npv, plain, run, sloped, vanilla
 
 import qlext
+from qlext.dynamics.slv.estimators import SmoothEstimator
 from qlext.dynamics.slv.leverage import Leverage, node_offsets
 from qlext.montecarlo.grid import Grid
 
@@ -42,6 +43,28 @@ def test_averaging_the_leverage_keeps_its_variance_at_each_spot():
     log_spots = np.linspace(-0.5, 0.5, 5)
     totals = (other.grid.steps * other.mean_variances) @ other.at(np.arange(4), log_spots) ** 2
     assert totals == pytest.approx((grid.steps * means) @ levels**2 * (2 + np.tanh(log_spots)) ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("cells", [8, 128])
+def test_the_estimate_solves_its_penalised_likelihood(cells):
+    rng, differences = np.random.default_rng(1), np.diff(np.eye(cells + 1), 2, axis=0)
+    counts = rng.uniform(100, 1000, cells + 1)
+    sums = counts * np.exp(np.linspace(-1, 1, cells + 1) ** 2 + 0.1 * rng.standard_normal(cells + 1))
+    penalty, estimator = 2000 * (cells / 128) ** 3 * differences.T @ differences, SmoothEstimator(cells)
+    for _ in range(10):
+        fit = estimator.log_shape(counts, sums)
+    assert sums * counts.sum() / sums.sum() * np.exp(-fit) - counts == pytest.approx(penalty @ fit, abs=1e-4)
+    changes = rng.standard_normal((3, cells + 1))
+    expected = np.linalg.solve(penalty + np.diag(counts), changes.T).T
+    assert estimator.responses(counts, changes) == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_default_cloud_that_is_halved_still_fits():
+    process = heston((0.05, 20.0, 0.04, 1.0, -0.6))
+    slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.25, DAYS), process, TODAY + 73, seed=1)
+    assert slv._calibrated().method.halvings == pytest.approx((0.03, 0.1))
+    report = slv.fitReport(expiries=[TODAY + 30, TODAY + 73], strikes=[92, 100, 108], samples=2**18)
+    assert np.all(abs(report.errorsBp) < 4 * report.noiseBp + 4) and report.noiseBp.max() < 3
 
 
 @pytest.fixture(scope="module")

@@ -231,8 +231,9 @@ def test_the_model_is_lazy_and_follows_its_inputs():
     assert sum(done == total for done, total in work) == 4
 
 
-def test_threads_change_no_bit_and_mandatory_dates_are_nodes():
-    options = {**QUICK, "calibrationPaths": 70_001, "mandatoryDates": [TODAY + 100]}
+@pytest.mark.parametrize("paths", [20_001, 70_001])
+def test_threads_change_no_bit_and_mandatory_dates_are_nodes(paths):
+    options = {**QUICK, "calibrationPaths": paths, "mandatoryDates": [TODAY + 100]}
     models = [qlext.HestonSLVModel(skewed, heston(), TODAY + 200, threads=n, **options) for n in (1, 3)]
     one, three = (model._calibrated().dynamics.leverage for model in models)
     np.testing.assert_array_equal(one.values, three.values)

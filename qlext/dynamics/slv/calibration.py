@@ -27,6 +27,11 @@ from qlext.montecarlo.threads import pool
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
 
+#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds.
+_DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 2.2e8
+#: In units of 1 / kappa. The wings of short expiries need the most particles; later, the errors of times that are
+#: further apart than the variance's memory average out in a price.
+_HALVINGS = (0.6, 2.0)
 _BINS_TABLE_CELLS = 512  # So many that the edges of the paper's bins stay sharp.
 _ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
 _LARGEST_TREND = 0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail just reached.
@@ -57,6 +62,15 @@ class Method:
     as_in_paper: bool
     seed: int
     threads: int
+    #: The times at each of which half of the particles go on.
+    halvings: tuple[float, ...] = ()
+
+
+def default_cloud(p: HestonParameters, grid: Grid) -> tuple[int, tuple[float, ...]]:
+    """The number of particles to start with, and the times at which to halve it."""
+    halvings = tuple(memories / p.kappa for memories in _HALVINGS) if p.kappa > 0 else ()
+    steps = np.sum(0.5 ** np.searchsorted(halvings, grid.times[:-1]))
+    return int(np.clip(_DEFAULT_PATH_STEPS / steps, *_DEFAULT_PATHS)), halvings
 
 
 class Calibration:
@@ -119,11 +133,14 @@ class Calibration:
     def _run(self, particles: Particles, report: Report) -> None:
         estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
         count, threads = len(self._quadrature), self._method.threads
+        halvings = self._leverage.grid.times.searchsorted(self._method.halvings).tolist()
         with pool(threads) as executor:
             steps = particles.steps(self._drops[:-1], executor, threads)
             for k, estimate in enumerate(estimates):
                 self._estimates[k], self._leverage.values[k] = estimate, self._local_vols(k) / np.sqrt(estimate)
                 report(k + 1, count)
+                for _ in range(halvings.count(k)):
+                    particles.halve()
                 if (sums := next(steps, None)) is not None:
                     self._totals[k + 1] = node_totals(sums.sum(axis=0))
                     self._recorder.add(k + 1, sums)

@@ -65,6 +65,11 @@ class Particles:
                 self._step_spots(k, 0, drop, next(ahead))
             yield self._sums.reshape(-1, *self._sums.shape[2:])
 
+    def halve(self) -> None:
+        """Go on with the first half of each block, if there are several. The particles are all alike."""
+        if len(self._states) > 1:
+            self._states = [state[:, : state.shape[1] // (2 * TILE) * TILE].copy() for state in self._states]
+
     def row(self, row: int) -> Array:
         """One row of the state, for all the particles."""
         return np.concatenate([state[row] for state in self._states])[: self._paths]
