@@ -59,7 +59,7 @@ def against_the_pde(option: ql.Instrument, process: ql.HestonProcess, values: li
 
 
 def main() -> None:
-    options = harness.comparing_arguments(__doc__)
+    options = harness.comparing_parser(__doc__).parse_args()
     tolerance = 0.01 / options.scale**0.5
     for _, option, process in jobs():
         ours(option, process, 1.0, 1)  # This compiles.

@@ -27,18 +27,18 @@ def arguments(description: str | None, figures: bool = False) -> argparse.Namesp
     return parser(description, figures).parse_args()
 
 
-def comparing_arguments(description: str | None) -> argparse.Namespace:
-    """Those of a script that can run itself on an earlier qlext."""
+def comparing_parser(description: str | None) -> argparse.ArgumentParser:
+    """That of a script that can run itself on an earlier qlext."""
     result = parser(description)
     result.add_argument("--earlier", metavar="FOLDER", help="a checkout of an earlier qlext, to compare with")
     result.add_argument("--times-only", action="store_true", help="print only the figures to compare, as JSON")
-    return result.parse_args()
+    return result
 
 
-def earlier_figures(script: str, options: argparse.Namespace) -> list[float]:
+def earlier_figures(script: str, options: argparse.Namespace, *more: object) -> list[float]:
     """Those of the earlier qlext, from the script in a process of its own."""
     path = os.pathsep.join([options.earlier, os.path.join(options.earlier, "adapters")])
-    command = [sys.executable, script, "--scale", str(options.scale), "--times-only"]
+    command = [sys.executable, script, *map(str, more), "--scale", str(options.scale), "--times-only"]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, check=True, stdout=subprocess.PIPE)
     return json.loads(done.stdout)
 

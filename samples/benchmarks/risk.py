@@ -45,7 +45,7 @@ def gamma_figures(samples: int) -> tuple[float, float, float]:
 
 
 def main() -> None:
-    options = harness.comparing_arguments(__doc__)
+    options = harness.comparing_parser(__doc__).parse_args()
     samples = max(int(2**16 * options.scale), 256)
     gamma, variance, seconds = gamma_figures(samples)
     if options.times_only:

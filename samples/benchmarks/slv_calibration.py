@@ -1,15 +1,19 @@
 """The speed of calibration against QuantLib's, the accuracy of the defaults, and the time from quotes to a barrier."""
 
+import json
+import warnings
+
 import harness
 
 import numpy as np
 import QuantLib as ql
-from common import DAYS, TODAY, add_sheet, arguments, calibrate_heston, heston, results, timed
+from common import DAYS, SYNTHETIC_QUOTES, TODAY, add_sheet, calibrate_heston, heston, results, timed
 
 import qlext
 
 MODELS = [(0.09, 1.0, 0.06, 0.4, -0.75), (0.0945, 1.05, 0.0855, 0.95, -0.315)]
 QUANTLIB_PATHS, QUANTLIB_STEPS, QUANTLIB_BINS = 2**15, 365, 201  # The defaults of ql.HestonSLVMCModel.
+CHAIN = "{:.1f} s to fit, {:.1f} s to calibrate, {:.1f} s to price at {:.3f}; it misses the quotes by {:.1f} bp RMS"
 
 
 def against_quantlib(scale: float) -> None:
@@ -47,31 +51,42 @@ def accuracy(scale: float) -> None:
         )
 
 
-def quotes_to_barrier(quotes: qlext.Quotes, model: ql.HestonModel, scale: float) -> None:
-    """A down-and-out call to a basis point of the spot. At full scale all else is by default."""
+def quotes_to_barrier(quotes: qlext.Quotes, model: ql.HestonModel, scale: float) -> list[float]:
+    """The seconds to fit, to calibrate, and to price a down-and-out call to a basis point of the spot; the price; and
+    the model's RMS error. At full scale all else is by default."""
     spot, end = quotes.spot.value(), max(quotes.expiries)
     payoff, expiry = ql.PlainVanillaPayoff(ql.Option.Call, spot), min(quotes.referenceDate + 365, end)
     option = ql.BarrierOption(ql.Barrier.DownOut, 0.8 * spot, 0.0, payoff, ql.EuropeanExercise(expiry))
     localVol, fitting = timed(qlext.fitLocalVol, quotes)
+    with warnings.catch_warnings(action="ignore"):  # This small model only compiles the kernels.
+        small = qlext.HestonSLVModel(localVol, model, end, timeStepsPerYear=200, calibrationPaths=2000, seed=1)
+        results(option, qlext.MCHestonSLVEngine(small, requiredTolerance=0.1 * spot))
     paths = None if scale == 1 else int(2**18 * scale)
     slv = qlext.HestonSLVModel(localVol, model, end, mandatoryDates=quotes.expiries, calibrationPaths=paths, seed=1)
     calibrating = timed(slv.leverageFunction)[1]
-    results(option, qlext.MCHestonSLVEngine(slv, timeSteps=16, requiredSamples=1024))  # It compiles the kernels.
     price, pricing = timed(results, option, qlext.MCHestonSLVEngine(slv, requiredTolerance=1e-4 * spot / scale, seed=1))
-    print(
-        f"Quotes to a barrier: {fitting:.1f} s to fit, {calibrating:.1f} s to calibrate and {pricing:.1f} s to price;"
-        f" {fitting + calibrating + pricing:.1f} s in all\n{price}\n"
-        f"The model misses the quotes by {slv.fitReport(quotes, samples=int(2**19 * scale)).rmsErrorBp:.1f} bp RMS"
-    )
+    return [fitting, calibrating, pricing, price.value, slv.fitReport(quotes, samples=int(2**19 * scale)).rmsErrorBp]
 
 
 def main() -> None:
-    parser = add_sheet(arguments(__doc__))
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes of the runs (default: 1)")
+    parser = add_sheet(harness.comparing_parser(__doc__))
+    parser.add_argument("--heston", nargs=5, type=float, help="with --times-only: v0, kappa, theta, sigma and rho")
     options = parser.parse_args()
+    if options.times_only:
+        quotes = qlext.readQuotes(options.path)
+        ql.Settings.instance().evaluationDate = quotes.referenceDate
+        process = ql.HestonProcess(quotes.riskFreeRate, quotes.dividendYield, quotes.spot, *options.heston)
+        print(json.dumps(quotes_to_barrier(quotes, ql.HestonModel(process), options.scale)))
+        return
     against_quantlib(options.scale)
     accuracy(options.scale)
-    quotes_to_barrier(*calibrate_heston(options), options.scale)
+    quotes, model = calibrate_heston(options, brief=True)
+    ours = quotes_to_barrier(quotes, model, options.scale)
+    print(f"Quotes to a barrier in {sum(ours[:3]):.1f} s: {CHAIN.format(*ours)}")
+    if options.earlier:
+        parameters = model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()
+        old = harness.earlier_figures(__file__, options, options.path or SYNTHETIC_QUOTES, "--heston", *parameters)
+        print(f"The earlier qlext takes {sum(old[:3]) / sum(ours[:3]):.1f}x as long: {CHAIN.format(*old)}")
 
 
 if __name__ == "__main__":
