@@ -13,10 +13,12 @@ import qlext
 
 MODELS = {"equity": (0.04, 1.5, 0.05, 0.6, -0.7), "DAX": (0.1912, 15.56, 0.0746, 3.295, -0.512)}
 FAST_REVERSION = (0.114, 5.724, 0.169, 1.939, -0.927)
-#: In time, spot and variance. The last is the reference, once it is extrapolated from the one before.
-GRIDS = [(25, 50, 10), (50, 100, 20), (100, 200, 40), (200, 400, 80), (200, 800, 160)]
-USUAL_GRID = (200, 400, 80)
-SEEDS = range(1, 5)
+#: In time, spot and variance; and the damping steps.
+GRIDS = [(t, 2 * t, 2 * t // 5, damping) for t in (25, 50, 100, 200) for damping in (0, t // 20)]
+USUAL_GRID = (200, 400, 80, 0)
+#: Where the payoff jumps at the barrier, the PDE's error is of first order in the time step.
+REFERENCE_GRID = (1000, 800, 160, 0)
+SEEDS = range(1, 17)
 
 
 def jobs() -> Iterator[tuple[str, ql.Instrument, ql.HestonProcess]]:
@@ -49,13 +51,13 @@ def ours(option: ql.Instrument, process: ql.HestonProcess, tolerance: float, see
 
 
 def against_the_pde(option: ql.Instrument, process: ql.HestonProcess, values: list[float], tolerance: float) -> str:
-    """The RMS error, and the PDE's time on the usual grid and on the coarsest that is within the tolerance."""
-    grids = GRIDS if tolerance <= 0.01 else GRIDS[:2]
+    """The RMS error, and the PDE's time on the usual grid and on the quickest that is within the tolerance."""
+    grids = [*GRIDS, REFERENCE_GRID] if tolerance <= 0.01 else GRIDS[:2]
     runs = [timed(npv, option, ql.FdHestonBarrierEngine(ql.HestonModel(process), *grid)) for grid in grids]
-    exact = runs[-1][0] + (runs[-1][0] - runs[-2][0]) / 3
-    coarsest = next((seconds for value, seconds in runs if abs(value - exact) <= tolerance), runs[-1][1])
+    exact = runs[-1][0]
+    quickest = min(seconds for value, seconds in runs if abs(value - exact) <= tolerance)
     usual = runs[grids.index(USUAL_GRID)][1] if USUAL_GRID in grids else float("nan")
-    return f"{statistics.fmean((value - exact) ** 2 for value in values) ** 0.5:10.4f}{usual:10.2f}{coarsest:12.2f}"
+    return f"{statistics.fmean((value - exact) ** 2 for value in values) ** 0.5:10.4f}{usual:10.2f}{quickest:12.2f}"
 
 
 def main() -> None:
@@ -68,9 +70,9 @@ def main() -> None:
         return
 
     print(f"{'':26}{'price':>9}{'qlext s':>9}{'RMS error':>10}{'PDE s':>10}{'best PDE s':>12}")
-    times = []
+    times, seeds = [], SEEDS if options.scale >= 1 else SEEDS[:2]
     for name, option, process in jobs():
-        values, seconds = zip(*(ours(option, process, tolerance, seed) for seed in SEEDS), strict=True)
+        values, seconds = zip(*(ours(option, process, tolerance, seed) for seed in seeds), strict=True)
         times.append(statistics.fmean(seconds))
         pde = against_the_pde(option, process, list(values), tolerance) if isinstance(option, ql.BarrierOption) else ""
         print(f"{name:26}{statistics.fmean(values):9.3f}{times[-1]:9.3f}{pde}", flush=True)
