@@ -1,5 +1,6 @@
 """The Monte Carlo engine for the Heston stochastic-local volatility model."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,12 @@ from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
-from qlext.dynamics.slv.steps import coarsest_grid
+from qlext.dynamics.slv.steps import coarsest_grid, complaint_of_refinement
 from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.inputs import Inputs
 from qlext.engines.leverage_risk import PARAMETERS
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.errors import AccuracyWarning
 from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.models.slv import HestonSLVModel
@@ -95,7 +97,10 @@ class MCHestonSLVEngine(MonteCarloEngine):
             return pricing
         # A hedge would take from the differences no more noise than it costs.
         options = tuple(each.option if isinstance(each, Hedged) else each for each in finest.payoffs)
-        grid = coarsest_grid(fixing_grid(with_dividend_nodes(options, finest.markets, True)), dynamics, finest.grid)
+        fixings = fixing_grid(with_dividend_nodes(options, finest.markets, True))
+        if not self._stepping.grid(fixings) and (complaint := complaint_of_refinement(fixings, dynamics, finest.grid)):
+            warnings.warn(complaint, AccuracyWarning, stacklevel=2)
+        grid = coarsest_grid(fixings, dynamics, finest.grid)
         workers = Workers(self._threads, self._executor, progress.silent)
         errors = calibration_errors(replace(finest, payoffs=options), grid, workers)
         return replace(pricing, calibration_errors=errors)

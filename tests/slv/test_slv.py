@@ -172,6 +172,18 @@ def test_hestons_own_local_volatility_gives_a_leverage_near_one():
     assert values == pytest.approx([1] * 6, abs=0.015)
 
 
+def test_a_tolerance_that_the_calibrations_steps_cannot_bear_is_told():
+    def model(**options):
+        return qlext.HestonSLVModel(skewed, heston(EQUITY), TODAY + 365, calibrationPaths=2**14, seed=1, **options)
+
+    coarse = model(timeStepsPerYear=2)
+    with pytest.warns(qlext.AccuracyWarning, match="calibrated on 18, .* raise the model's timeStepsPerYear"):
+        run(vanilla(), coarse, ENGINE, requiredTolerance=0.003)
+    with warnings.catch_warnings(action="error"):
+        run(vanilla(), model(), ENGINE, requiredTolerance=0.003)
+        run(vanilla(), coarse, ENGINE, requiredTolerance=0.1, timeSteps=500)
+
+
 def test_no_mixing_gives_local_volatility_even_for_exotics():
     model = qlext.HestonSLVModel(skewed, curved(), TODAY + 365, mixingFactor=0.0, calibrationPaths=2000, seed=1)
     option = ql.BarrierOption(ql.Barrier.DownOut, 85, 0, plain(), european())

@@ -32,6 +32,8 @@ _MOST_ADDED_STEPS, _TOLERATED_EXCESS = 2500, 6
 #: The first level of a price has this many times fewer steps than the leverage, but at least so many. On fewer the
 #: bias does not yet fall steadily, and a small difference between two levels would understate it.
 _COARSENING, _FEWEST_COARSE_STEPS = 8, 12
+#: A price that needs over this many times the leverage's steps has a bias of several tolerances on those.
+_MOST_REFINEMENT = 12
 
 
 def fewest_steps_a_year(maturity: float) -> float:
@@ -99,3 +101,17 @@ def coarsest_grid(fixings: Grid, dynamics: SLVDynamics, otherwise: Grid) -> Grid
             return grid
         grid = grid.split(2)
     return otherwise
+
+
+def complaint_of_refinement(fixings: Grid, dynamics: SLVDynamics, grid: Grid) -> str | None:
+    """Complain if a tolerance took far more steps than the calibration did.
+
+    A leverage makes up for the bias of the steps that it was calibrated on. Finer steps undo that.
+    """
+    own = len(fixings.with_nodes(dynamics.leverage.grid.times).steps)
+    if len(grid.steps) <= _MOST_REFINEMENT * own:
+        return None
+    return (
+        f"the tolerance took {len(grid.steps):,} time steps, and the leverage was calibrated on {own:,}, so the"
+        " calibration's bias may be several tolerances; raise the model's timeStepsPerYear, or requiredTolerance"
+    )
