@@ -132,6 +132,7 @@ def test_path_dependent_contracts_agree_with_a_plain_simulation(jumps):
         assert_agree(result, expected, result.biasEstimate + 0.005 * expected.value, 0.02 * expected.value)
 
 
+@pytest.mark.skipif(not hasattr(ql, "VarianceSwap"), reason="this QuantLib has no VarianceSwap")
 def test_a_continuous_variance_swap_leaves_out_the_drops():
     swap = ql.VarianceSwap(ql.Position.Long, 0.04, 100.0, TODAY, TODAY + 365)
     without = run(swap, heston(), requiredTolerance=0.003)

@@ -21,6 +21,8 @@ def test_average_strike_asians_match_quantlibs_engines(kind, days, average):
         black_scholes(process, 0.2),
     )
     if average == ql.Average.Arithmetic:
+        if TODAY + days > MONTHS[-1] and ql.__hexversion__ < 0x01420000:
+            pytest.skip("this QuantLib takes the spot at the last fixing for that at expiry")
         expected = npv(option, ql.MCDiscreteArithmeticASEngine(black, "ld", requiredSamples=2**18 - 1))
     else:  # The formula of an exchange option. QuantLib's own takes the fixings to start today.
         times, end = np.arange(1, 13) * 30 / 365, days / 365
