@@ -146,6 +146,7 @@ def test_ten_thousand_cycles_leak_nothing():
     def objects_after(cycles):
         for _ in range(cycles):
             npv(vanilla(), qlext.MCHestonEngine(process, "pr", 1, requiredSamples=2, threads=1))
+        sys._clear_type_cache()  # It keeps up to 4,096 attribute names alive, and fills slowly.
         gc.collect()
         return sys.getallocatedblocks()
 
