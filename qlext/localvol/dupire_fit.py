@@ -22,9 +22,8 @@ from qlext.localvol.smile_model import SmileModel
 
 _PENALTY = 8e-5  # The RMS error in implied volatility that one unit of roughness is worth.
 _VOLATILITY_RANGE = (0.1, 5.0)  # Times the lowest and the highest quote.
-_TRUSTED_DEVIATIONS = (
-    4.0  # Farther from the money an option is worth next to nothing, and its volatility says as little.
-)
+#: Farther from the money an option is worth next to nothing, and its volatility says as little.
+_TRUSTED_DEVIATIONS = 4.0
 _NARROWEST_SPREAD = 0.3  # As a share of the median, so that no locked market outweighs the rest.
 
 _OUTLIER_IN_HALF_SPREADS = 1.5

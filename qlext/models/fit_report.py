@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
-from qlext.dynamics.slv.leverage import Leverage, node_offsets
+from qlext.dynamics.slv.leverage import Leverage
 from qlext.plotting import new_axes
 from qlext.sampling.jit import Array
 from qlext.tables import html_table
@@ -77,7 +77,7 @@ class FitReport:
 def plot_leverage(leverage: Leverage, ax: Any) -> Any:
     """Draw the leverage where the paths are."""
     ax = ax or new_axes()
-    shown = abs(node_offsets(leverage.values.shape[1] - 1)) <= _PLOTTED_WIDTHS
+    shown = abs(leverage.offsets) <= _PLOTTED_WIDTHS
     spots, values = leverage.spots()[:, shown], leverage.values[:, shown]
     times = np.broadcast_to(leverage.times[:, None], spots.shape)
     mesh = ax.pcolormesh(times, spots, values, shading="gouraud", norm="log")

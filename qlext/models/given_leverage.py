@@ -42,8 +42,8 @@ class GivenLeverage:
         self._given, self._terms = given, terms_of(given).arguments
         self._heston = HestonSource(self._terms.get("model") or self._terms["process"])
         self._mixing = real("mixingFactor", self._terms.get("mixing", 1.0), 0.0)
-        surface = self._terms.get("local_vol") or self._terms["leverage"]
-        self._lazy = Lazy[dict[tuple[float, int], SLVDynamics]]([self._heston.observable, surface])
+        self._surface = self._terms.get("local_vol") or self._terms["leverage"]
+        self._lazy = Lazy[dict[tuple[float, int], SLVDynamics]]([self._heston.observable, self._surface])
 
     def _observables(self) -> list[Any]:
         return [self._lazy.trigger]

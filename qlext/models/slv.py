@@ -308,7 +308,7 @@ class HestonSLVModel:
         return self._curves(None if theirs.reference == Curves(self._heston.process).reference else reference), theirs
 
     def _on_clock(self, dynamics: SLVDynamics, ours: Curves, theirs: Curves) -> SLVDynamics:
-        if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
+        if ours.has_clock_of(theirs):
             return dynamics
         if self._end <= theirs.reference:
             raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")

@@ -70,7 +70,7 @@ class Variants:
                 linked(surface, _NAME).localVol(0.5 * self._horizon, self._model._curves(None).spot, True)
 
     def _surface(self) -> Any:
-        return self._model._terms.get("local_vol") or self._model._terms["leverage"]
+        return self._model._surface
 
     def changed(self, base: SLVDynamics, change: Change) -> list[SLVDynamics]:
         """One for each round, by the scheme of ``base``."""
@@ -119,7 +119,7 @@ class _Recalibrations(Variants):
         if isinstance(change.local_vol, _FittedLocalVol):  # A move of one expiry bends the surface at each of these.
             elapsed = curves.day_counter.yearFraction(change.local_vol.referenceDate(), curves.reference)
             grid = grid.with_nodes(change.local_vol._turning_times() - elapsed)
-        if (ours.reference, ours.day_counter) == (theirs.reference, theirs.day_counter):
+        if ours.has_clock_of(theirs):
             grid = Grid.through(grid.times[: max(int(grid.times.searchsorted(self._horizon)), 1) + 1])
         how = own.method
         paths = min(max(how.paths // _SHARE_OF_PARTICLES, _FEWEST_PARTICLES), how.paths)

@@ -98,6 +98,10 @@ class _Level:
     def samples(self) -> int:
         return self.run.samples
 
+    def samples_for(self, variance: float, tolerance: float) -> float:
+        """A forecast of the samples that bring an estimate within the tolerance, if it has that variance now."""
+        return self.samples * min(variance / tolerance**2, 1e100) ** (0.5 / self.rate)
+
     def read(self, coarsest: "_Level", rare: RareOutcomes) -> None:
         """Estimate with the slopes of level 0. A control has a bias of its own, so the sum telescopes only if every
         level takes the same multiple of it."""
@@ -222,7 +226,7 @@ class MultilevelEstimator:
         """It takes twice the steps of the finest, for the samples that either its F or its D needs to be of use."""
         top = self._coupled[-1] if self._coupled else self._levels[0]
         variances = np.minimum(top.safe.fine, _DIFFERENCE_WEIGHT * top.safe.difference)[self._prices]
-        samples = top.samples * min(variances.max() / self._tolerance**2, 1e100) ** (0.5 / top.rate)
+        samples = top.samples_for(variances.max(), self._tolerance)
         return 2 * top.cost * max(samples, self._target.first_share * FIRST_COUPLED_SAMPLES)
 
     def _plan(self) -> list[float]:
@@ -266,7 +270,7 @@ class MultilevelEstimator:
         if not top.coupled or len(top.run.job.simulations) > 2:
             return None
         job = Job([self._simulation(len(self._coupled), derive_key(self._seed, Stream.LEVEL, len(self._coupled), 1))])
-        samples = top.samples * min(top.safe.fine[self._prices].max() / self._tolerance**2, 1e100) ** (0.5 / top.rate)
+        samples = top.samples_for(top.safe.fine[self._prices].max(), self._tolerance)
         if samples < FIRST_SAMPLES or samples * job.cost > self._work(plan) - self._work():
             return None
         return job, min(_HELD_BACK * samples, _LARGEST_GROWTH * top.samples)

@@ -33,7 +33,7 @@ from qlext.payoffs.cash_flows import Payments
 from qlext.payoffs.first_date import SplitAtFirstDate
 from qlext.payoffs.thresholds import NO_SLOPE, accumulate, bridge_uniforms, factor_of, raise_to_bridges, raise_to_level
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
-from qlext.sampling.maths import TINY, exp, inverse_normal, larger, normal_cdf, smaller
+from qlext.sampling.maths import exp, inside_unit, inverse_normal, larger, normal_cdf, smaller
 from qlext.sampling.tables import per_step
 
 #: The names of the values beside the price and the cash flows.
@@ -333,7 +333,7 @@ def _lose(own: Array, scale: Array, bound: Array, slopes: Array, finals: Array, 
     for i in range(TILE):
         chance[i] = normal_cdf(own[i] + scale[i] * smaller(shift[i], bound[i]))
     for i in range(TILE):
-        shift[i] = smaller(larger(chance[i] * normal_cdf(own[i]), TINY), 1.0 - 2.0**-53)
+        shift[i] = inside_unit(chance[i] * normal_cdf(own[i]))
     for i in range(TILE):
         shift[i] = (inverse_normal(shift[i]) - own[i]) / scale[i]
     for asset in range(len(slopes)):

@@ -21,7 +21,7 @@ from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, Integers, kernel, select
-from qlext.sampling.maths import TINY, exp, inverse_normal, larger, normal_cdf, smaller
+from qlext.sampling.maths import TINY, exp, inside_unit, inverse_normal, larger, normal_cdf, smaller
 
 _REACH = 1.5  # The first run ends when the barrier is within this many standard deviations.
 _GROWTH = 2.0  # Each later one ends at this many times the time.
@@ -141,7 +141,7 @@ def _end_run(discount: float, state: Array) -> None:
         own = (state[_NOISE, i] - state[_START_NOISE, i]) / deviation
         under = normal_cdf(own + deviation * state[_LOW, i])
         survival = larger(normal_cdf(own + deviation * state[_HIGH, i]) - under, 0.0)
-        drawn = inverse_normal(smaller(larger(under + survival * normal_cdf(own), TINY), 1.0 - 2.0**-53))
+        drawn = inverse_normal(inside_unit(under + survival * normal_cdf(own)))
         state[_REBATES, i] += discount * state[_WEIGHT, i] * (1.0 - survival)
         state[_WEIGHT, i] *= survival
         state[_ADDED, i] += deviation * (drawn - own)

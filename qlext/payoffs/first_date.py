@@ -15,7 +15,7 @@ from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.thresholds import NO_SLOPE, factor_of
 from qlext.sampling.jit import Array, kernel
-from qlext.sampling.maths import TINY, inverse_normal, larger, normal_cdf, smaller
+from qlext.sampling.maths import inside_unit, inverse_normal, normal_cdf
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,5 +87,5 @@ def _draw_sides(normals: Array, to_threshold: Array, probabilities: Array, moves
     for i in range(len(normals)):
         p, u = normal_cdf(normals[i] + to_threshold[i]), normal_cdf(normals[i])
         probabilities[i] = p
-        moves[0, i] = inverse_normal(smaller(larger(p * u, TINY), 1.0 - 2.0**-53)) - normals[i]
-        moves[1, i] = -inverse_normal(smaller(larger((1.0 - p) * (1.0 - u), TINY), 1.0 - 2.0**-53)) - normals[i]
+        moves[0, i] = inverse_normal(inside_unit(p * u)) - normals[i]
+        moves[1, i] = -inverse_normal(inside_unit((1.0 - p) * (1.0 - u))) - normals[i]

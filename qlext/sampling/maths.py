@@ -126,6 +126,18 @@ def inverse_normal(u: float) -> float:
 
 
 @lanewise
+def inside_unit(u: float) -> float:
+    """A probability, moved just inside (0, 1) if rounding has taken it to an end, so that its quantile is finite."""
+    return smaller(larger(u, TINY), 1.0 - 2.0**-53)
+
+
+@lanewise
+def whole_index(x: float) -> np.uint64:
+    """A whole number from 0 to under 2**32 as an index. It is read from the low bits of a sum."""
+    return to_bits(x + 2.0**52) & np.uint64(2**32 - 1)
+
+
+@lanewise
 def unit_interval(bits: np.uint64) -> float:
     """The low 52 bits as a number strictly between 0 and 1, symmetric about a half."""
     return from_bits((bits & _MANTISSA) | _ONE) - (1.0 - 2.0**-53)

@@ -10,6 +10,7 @@ from markets import (
     EQUITY,
     PUT,
     TODAY,
+    american,
     analytic,
     assert_agree,
     assert_close,
@@ -163,10 +164,6 @@ def test_a_users_jump_at_todays_fixing_is_not_bumped_across(level):
     run(option, heston(), requiredSamples=2**17)
     expected = differences(lambda spot: npv(vanilla(), analytic(heston(spot=spot))), 0.1)
     assert_delta_and_gamma(option, expected, (0.002, 0.02), (0.01, 0.2))
-
-
-def american(kind=PUT, strike=100.0, days=365):
-    return ql.VanillaOption(plain(kind, strike), ql.AmericanExercise(TODAY, TODAY + days))
 
 
 @pytest.mark.parametrize("strike", [100, pytest.param(110, marks=pytest.mark.slow)])

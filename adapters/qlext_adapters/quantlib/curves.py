@@ -85,6 +85,10 @@ class Curves:
         """The `time` of each date."""
         return np.array([self.time(date) for date in dates], float)
 
+    def has_clock_of(self, other: "Curves") -> bool:
+        """Whether both start their time at one date, and count it alike."""
+        return (self.reference, self.day_counter) == (other.reference, other.day_counter)
+
     @property
     def last_date(self) -> ql.Date:
         """The last that was asked for."""

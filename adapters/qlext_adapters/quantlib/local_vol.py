@@ -1,6 +1,5 @@
 """Local-volatility term structures, to and from arrays."""
 
-import ctypes
 import math
 import numbers
 from itertools import repeat
@@ -12,6 +11,7 @@ import QuantLib as ql
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.curves import reading
+from qlext_adapters.quantlib.identity import pointer_of
 
 #: Within 1e-6 of a kink of the smile, ``ql.LocalVolSurface`` differences across it and gives nearly zero or fails. The
 #: forward is often a quoted strike, so every spot is read this much higher.
@@ -71,18 +71,10 @@ def linked(given: Any, name: str) -> Any:
         return given
     if not given:
         raise Error(f"the handle to {name} is empty")
-    built = vars(given).get("_qlext_source")
-    if isinstance(built, ql.LocalVolTermStructure) and _address(ql.LocalVolTermStructureHandle(built)) == _address(
-        given
-    ):
-        return built
-    return given.currentLink()
-
-
-def _address(handle: Any) -> int | None:
-    """Where a handle's term structure is: the first word of the ``shared_ptr`` that SWIG gives the address of."""
-    link = handle.currentLink()
-    return ctypes.c_void_p.from_address(int(link.this)).value
+    built, link = vars(given).get("_qlext_source"), given.currentLink()
+    if not isinstance(built, ql.LocalVolTermStructure):
+        return link
+    return built if pointer_of(ql.LocalVolTermStructureHandle(built).currentLink()) == pointer_of(link) else link
 
 
 def clock_of(given: Any, name: str) -> tuple[ql.Date, Any]:

@@ -10,7 +10,17 @@ from qlext_adapters.errors import Error
 from qlext_adapters.sheets.contracts import contract_of, type_of
 from qlext_adapters.sheets.dates import is_date, tenor_of
 from qlext_adapters.sheets.figures import is_number
-from qlext_adapters.sheets.headings import CALL, NAMED, PUT, QUOTE_TERMS, Meaning, key, meaning_of, moves_the_forward
+from qlext_adapters.sheets.headings import (
+    CALL,
+    NAMED,
+    PUT,
+    QUOTE_TERMS,
+    Meaning,
+    is_named,
+    key,
+    meaning_of,
+    moves_the_forward,
+)
 from qlext_adapters.sheets.labels import label_of
 from qlext_adapters.sheets.request import Questions
 from qlext_adapters.sheets.sources import Grid
@@ -58,12 +68,11 @@ def meanings_of(
         if name.strip().casefold() not in map(str.casefold, headings):
             raise Error(f"row {header_row}: columns names {name!r}, which is not among the headings {headings}")
     spaced = rows[:: len(rows) // _SAMPLE | 1]  # An odd stride meets both of alternating calls and puts.
-    named = {name.strip().casefold() for name in columns}
     meanings = {}
     for position, heading in enumerate(headings):
         sample = [text for row in (*rows[:1], *spaced) if not is_missing(text := row.at(position))]
         meaning = meaning_of(heading, columns)
-        if meaning is None and heading.casefold() not in named and "type" not in columns.values():
+        if meaning is None and not is_named(heading, columns) and "type" not in columns.values():
             meaning = Meaning("contract", 0)  # Codes, and the words "call" and "put", are known under any heading.
         if meaning and (found := _confirmed(meaning, heading, sample, headings)):
             meanings[position] = found
@@ -113,13 +122,12 @@ def unread_headings(
     headings: list[str], read: set[int], meanings: dict[int, Meaning], columns: Mapping[str, str | None]
 ) -> list[str]:
     """Return the headings that are not read, yet look as if they bear on the forward or the discounting."""
-    named = {name.strip().casefold() for name in columns}
     replaced = {meaning.term for meaning in meanings.values() if meaning.rank == NAMED}
     return [
         heading
         for position, heading in enumerate(headings)
         if position not in read
-        and heading.casefold() not in named
+        and not is_named(heading, columns)
         and moves_the_forward(heading)
         and not ((usual := meaning_of(heading, {})) and usual.term in (*replaced, "strike"))
     ]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from qlext_adapters.sheets.figures import is_number, rough_value
-from qlext_adapters.sheets.headings import QUOTE_TERMS, meaning_of, side_named
+from qlext_adapters.sheets.headings import QUOTE_TERMS, is_named, meaning_of, side_named
 from qlext_adapters.sheets.labels import label_of
 from qlext_adapters.sheets.table import Row, is_missing
 
@@ -105,8 +105,7 @@ def _matrix_header(rows: list[Row], start: int, columns: Mapping[str, str | None
         stacked = list(_stacked(headings, lower))
         headings = [both if label_of(both) else above or below for above, below, both in stacked]
         captions, end = [both for _, _, both in stacked], start + 2
-    named = {name.strip().casefold() for name in columns}
-    labels = {i: label for i, h in enumerate(headings) if i and h.casefold() not in named and (label := label_of(h))}
+    labels = {i: label for i, h in enumerate(headings) if i and not is_named(h, columns) and (label := label_of(h))}
     kinds = {label.kind for label in labels.values() if not label.text.casefold().startswith("atm")}
     figures = [row.at(i) for row in rows[end : end + 3] for i in labels if not is_missing(row.at(i))]
     only_atm = bool(labels) and not kinds

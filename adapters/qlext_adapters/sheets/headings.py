@@ -152,6 +152,11 @@ def meaning_of(heading: str, columns: Mapping[str, str | None]) -> Meaning | Non
     return None if usual is None or usual.term in columns.values() else usual
 
 
+def is_named(heading: str, columns: Mapping[str, str | None]) -> bool:
+    """Tell whether the user's ``columns`` say what ``heading`` is, or to leave it out."""
+    return any(name.strip().casefold() == heading.casefold() for name in columns)
+
+
 def side_named(text: str) -> int:
     """Return `CALL` or `PUT` if the text has one of these words and not the other, and else 0."""
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())

@@ -149,7 +149,7 @@ def _without_unsided_rivals(meanings: dict[int, Meaning]) -> dict[int, Meaning]:
     """Return the meanings without prices of no side, if others have one. Such a bid and ask may be volatilities."""
     if not any(meaning.side for meaning in meanings.values()):
         return meanings
-    unsided = {p: m for p, m in meanings.items() if not m.side and m.term in ("bid", "ask", "price")}
+    unsided = {p: m for p, m in meanings.items() if not m.side and m.term in PRICE_TERMS}
     settled = _has(meanings, "volatility") or any(m.rank == NAMED for m in meanings.values() if m.side)
     if {"bid", "ask"} <= {m.term for m in unsided.values()} and not settled:
         return {p: m for p, m in meanings.items() if not m.side}  # What they are is asked later.

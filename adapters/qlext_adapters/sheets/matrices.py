@@ -10,7 +10,7 @@ from qlext_adapters.errors import Error
 from qlext_adapters.sheets import body
 from qlext_adapters.sheets.dates import is_date
 from qlext_adapters.sheets.figures import is_number, rough_value
-from qlext_adapters.sheets.headings import QUOTE_TERMS, meaning_of
+from qlext_adapters.sheets.headings import QUOTE_TERMS, is_named, meaning_of
 from qlext_adapters.sheets.labels import Label, label_of
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.skipped import Skipped
@@ -78,12 +78,12 @@ def read_matrix(grid: Grid, request: Request, questions: Questions) -> Table:
     table = _entries(matrix, positions, " (%)" * in_percent, header_row)
     table.skipped.add("remark", body.row_numbers(remarks))
     table.titles, table.unread = read_titles(titles + remarks)
-    read, named = {*matrix.labels, *positions.values()}, {name.strip().casefold() for name in columns}
+    read = {*matrix.labels, *positions.values()}
     table.unread += body.unread_headings(matrix.headings, read, meanings, columns)
     table.unread += [  # A heading with a figure in it may be a strike or a delta that is not understood.
         heading
         for position, heading in enumerate(matrix.headings)
-        if position not in read and re.search(r"\d", heading) and heading.casefold() not in named
+        if position not in read and re.search(r"\d", heading) and not is_named(heading, columns)
     ]
     return table
 
@@ -130,8 +130,7 @@ def _with_expiries_named(matrix: _Upright, stub: int, request: Request) -> _Upri
 
 
 def _labels(headings: list[str], request: Request) -> dict[int, Label]:
-    named = {name.strip().casefold() for name in request.columns}
-    found = {i: label_of(heading) for i, heading in enumerate(headings) if heading.casefold() not in named}
+    found = {i: label_of(heading) for i, heading in enumerate(headings) if not is_named(heading, request.columns)}
     labels = {position: label for position, label in found.items() if label}
     if 0 in labels and (len(labels) == len(headings) or labels[0].kind != labels[max(labels)].kind):
         del labels[0]  # It is the corner, which may hold the date or the spot.

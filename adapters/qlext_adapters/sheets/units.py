@@ -93,9 +93,8 @@ def priced_in_underlying(table: Table, spot: float, from_prices: bool, questions
     if np.isnan(prices).all():
         return False
     if (deep := (intrinsic > _DEEP) & (prices > 0)).any():
-        ratio = np.median(
-            prices[deep] / intrinsic[deep]
-        )  # At least 1 in units of the underlying, and the spot in cash.
+        # At least 1 in units of the underlying, and the spot in cash.
+        ratio = np.median(prices[deep] / intrinsic[deep])
         if ratio > spot / 2:
             return False
         if ratio > 1 / 2 and np.nanmedian(prices) < 1:

@@ -22,8 +22,8 @@ from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.payoffs.barrier import Barrier
 from qlext.payoffs.vanilla import Vanillas
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select, to_bits
-from qlext.sampling.maths import exp, larger, smaller
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select
+from qlext.sampling.maths import exp, larger, smaller, whole_index
 from qlext.sampling.tables import per_step
 
 _NO_BARRIERS = (-math.inf, math.inf)
@@ -163,7 +163,7 @@ def _hedge(
             for i in range(TILE):
                 row = _whole_part(math.sqrt(first_variance[i]) * volatility_scale, variance_cells)
                 place = row * spot_cells + _whole_part((before[i] + shift) * spot_scale, spot_cells)
-                cell[i] = to_bits(place + 2.0**52) & np.uint64(2**32 - 1)
+                cell[i] = whole_index(place)
             table, decay, inflow = ratios[int(c.row)], c.decay, c.inflow
             for i in range(TILE):
                 delta[i], vega[i] = table[cell[i], DELTA], table[cell[i], VEGA]

@@ -11,7 +11,8 @@ import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, mean_integrated_variance
 from qlext.montecarlo.grid import Grid
-from qlext.sampling.jit import TILE, Array, Integers, lanewise, select, to_bits
+from qlext.sampling.jit import TILE, Array, Integers, lanewise, select
+from qlext.sampling.maths import whole_index
 from qlext.sampling.packing import Lanes
 
 #: A width is this many standard deviations of the log of the spot. Half of the nodes are within it.
@@ -31,7 +32,7 @@ def locate(d: Array, cells: int, cell: Lanes, share: Array) -> None:
     for i in range(TILE):
         x = 0.5 * cells * (1.0 + d[i] / (1.0 + abs(d[i])))
         x = select(x > 0.0, select(x < cells - 1e-9, x, cells - 1e-9), 0.0)
-        cell[i], share[i] = to_bits(np.floor(x) + 2.0**52) & np.uint64(2**32 - 1), x - np.floor(x)
+        cell[i], share[i] = whole_index(np.floor(x)), x - np.floor(x)
 
 
 @dataclass(frozen=True, eq=False)

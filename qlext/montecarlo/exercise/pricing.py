@@ -15,9 +15,8 @@ from qlext.montecarlo.pricing import Pricing, price
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import BIAS_SHARE
 
-_FIRST_SHARE = (
-    0.25  # With a hedge and a European control, a sample has about a thousandth of the variance of a plain one.
-)
+#: With a hedge and a European control, a sample has about a thousandth of the variance of a plain one.
+_FIRST_SHARE = 0.25
 
 
 def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: Estimator) -> Pricing:

@@ -49,9 +49,8 @@ class Euler(ShortStepScheme):
     logSpot: bool = True
 
     _milstein: ClassVar[bool] = False
-    _weak_order: ClassVar[float] = (
-        0.5  # It is one under the Feller condition, and falls where the variance is often zero.
-    )
+    # It is one under the Feller condition, and falls where the variance is often zero.
+    _weak_order: ClassVar[float] = 0.5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "boundary", choice("boundary", self.boundary, ("full-truncation", "reflection")))
