@@ -133,14 +133,14 @@ class _Recalibrations(Variants):
         if (surface := self._model._local_vol.fitted()) is None:
             return super().expiries()
         quotes, curves = surface._quotes, self._clocks[1]
-        times, firsts = np.unique(quotes._times, return_index=True)
+        times, firsts, owners = np.unique(quotes._times, return_index=True, return_inverse=True)
         dates, gaps = [quotes.expiries[first] for first in firsts], np.diff(times, prepend=0.0)
         gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))
         # The fit joins the first expiry that reaches the horizon to the next one. Those after that have no effect.
         felt = 2 + sum(date <= curves.reference or curves.time(date) < self._horizon for date in dates)
         moves: dict[str, list[tuple[float, Change]]] = {date.ISO(): [] for date in dates}
-        for date, time, gap in zip(dates[:felt], times, gaps, strict=False):
-            own = quotes._times == time
+        for index, (date, time, gap) in enumerate(zip(dates[:felt], times, gaps, strict=False)):
+            own = owners == index
             share = min(_VOLATILITY_BUMP, 0.5 * _FORWARD_VARIANCE_BUMP * gap / time)
             bump = share * float(np.median(quotes.volatilities[own]))
             moves[date.ISO()] = [(h, Change(local_vol=surface._refitted(h * own))) for h in (bump, -bump)]

@@ -31,9 +31,9 @@ _BY_CONTENT = 9  # The rank of a column that is known by its cells alone, after 
 _SUMMARY = re.compile(r"(?:(?:grand |sub)?totals?|sum|average|mean|count):?", re.IGNORECASE)
 
 
-def split_body(grid: Grid, last_position: int) -> tuple[list[Row], list[Row]]:
-    """Return the rows of quotes and the remarks below the header. A row of quotes must reach ``last_position``."""
-    header, width = grid.header, len(grid.header.headings)
+def split_body(grid: Grid, last_position: int | None = None) -> tuple[list[Row], list[Row]]:
+    """Return the rows of quotes and the remarks below the header. Given ``last_position``, ragged rows are remarks."""
+    header = grid.header
     repeats = {row.cells for row in grid.rows[header.start : header.end]}
     quotes, remarks = [], []
     for row in grid.rows[header.end :]:
@@ -43,16 +43,23 @@ def split_body(grid: Grid, last_position: int) -> tuple[list[Row], list[Row]]:
             if _is_another_header(row, header.headings):
                 raise Error(f"row {row.number} is the header of another table; put each table in a sheet of its own")
             remarks.append(row)
-        elif grid.separator and (any(row.cells[width:]) or len(row.cells) <= last_position):
-            if sum(map(is_number, row.cells)) > 1:
-                raise Error(
-                    f"row {row.number} has {len(row.cells)} cells where the header has {width};"
-                    f" is a cell missing, or does one hold an unquoted {grid.separator!r}?"
-                )
+        elif last_position is not None and is_ragged(row, grid, last_position):
             remarks.append(row)
         else:
             quotes.append(row)
     return quotes, remarks
+
+
+def is_ragged(row: Row, grid: Grid, last_position: int) -> bool:
+    """Tell whether a line of text overruns the header, or stops short of ``last_position``. A quote must not."""
+    width = len(grid.header.headings)
+    ragged = bool(grid.separator) and (any(row.cells[width:]) or len(row.cells) <= last_position)
+    if ragged and sum(map(is_number, row.cells)) > 1:
+        raise Error(
+            f"row {row.number} has {len(row.cells)} cells where the header has {width};"
+            f" is a cell missing, or does one hold an unquoted {grid.separator!r}?"
+        )
+    return ragged
 
 
 def column_at(rows: Sequence[Row], position: int, heading: str) -> Column:

@@ -53,7 +53,8 @@ def read_dates(
         for entry, text in enumerate(column.texts):
             if text and text not in cells and not tenor_of(text):
                 cells[text] = column.cell(entry)
-    readings = _readings(sorted(cells.values()), order, near) if cells else {"": {}}
+    in_order = sorted(cells.values())
+    readings = _readings(in_order, order, near) if cells else {"": {}}
 
     def has_live_options(reading: dict[str, date]) -> bool:
         first, last = (
@@ -62,7 +63,7 @@ def read_dates(
         return not (first and last) or min(first) < max(last)
 
     readings = {o: reading for o, reading in readings.items() if has_live_options(reading)} or readings
-    _ask_for_order(sorted(cells.values()), readings, questions)
+    _ask_for_order(in_order, readings, questions)
     reading = next(iter(readings.values()))
     ordinals = {text: found.toordinal() for text, found in reading.items()}
     for column in columns:

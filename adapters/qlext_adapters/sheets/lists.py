@@ -26,7 +26,7 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     """Return an entry for each row; or two, if calls and puts stand side by side."""
     header = grid.header
     header_row, titles = grid.rows[header.start].number, grid.rows[: header.start]
-    rows, _ = body.split_body(grid._replace(separator=None), 0)
+    rows, remarks = body.split_body(grid)
     meanings = body.meanings_of(header.headings, rows, request.columns, header_row)
     meanings, assumed = _with_sides(meanings, header.headings, titles[-1:] + grid.rows[header.start : header.end])
     meanings = _without_unsided_rivals(meanings)
@@ -39,7 +39,9 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     read = {position for each in positions.values() for position in each.values()}
     # A row may stop short of columns that are of no more than occasional use.
     needed = [position for position in read if meanings[position].term in ("volatility", *_NEEDED_BESIDE_VOLATILITIES)]
-    rows, remarks = body.split_body(grid, max(needed if _has(meanings, "volatility") else read, default=0))
+    last_position = max(needed if _has(meanings, "volatility") else read, default=0)
+    if ragged := {row for row in rows if body.is_ragged(row, grid, last_position)}:
+        rows, remarks = [row for row in rows if row not in ragged], sorted([*remarks, *ragged])
 
     columns = {}
     for term in dict.fromkeys(term for each in positions.values() for term in each):
