@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
-from qlext.arguments import checked_dates, listed
-from qlext.errors import Error, choice, flag, positive, real
+from qlext.arguments import checked_date, checked_dates, listed
+from qlext.errors import AccuracyWarning, Error, choice, flag, positive, real
 from qlext.instruments.base import Contract, has_occurred
 from qlext.instruments.cash_flows import checked_payment_dates, payments_at
 from qlext.montecarlo.payoff import Payoff
@@ -20,6 +21,9 @@ from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.curves import Curves
 
 _MOST_TICKS = 12  # More dates than this would overlap on the axis.
+# A fair coupon is a price over the annuity. That must be so many standard errors, and this share of the notional.
+_SURE_ANNUITY, _LEAST_ANNUITY = 4.0, 1e-6
+_AT_INITIAL_LEVEL = 1e-4  # A close that is this near it, relatively, may be the one that fixed it.
 
 
 class Autocallable(Contract):
@@ -56,8 +60,11 @@ class Autocallable(Contract):
         The closes at the observation dates before today, or up to the one at which the note was called. They are
         given as for :class:`CashFlowContract`. Today's fixing is the live spot.
     knockedIn : bool
-        Whether the note was knocked in before today. It need not be set if the closes of ``pastFixings`` show that,
-        at the observation dates or at ``knockInDates``.
+        Whether the note was knocked in before today. It need not be set if the closes of ``pastFixings`` show that:
+        at one of ``knockInDates`` or, if the watch is continuous, at any date from ``strikeDate`` on.
+    strikeDate : ql.Date, optional
+        When the initial levels were fixed, and a continuous watch began. By default it is one period before the first
+        observation date, or a year before a single one; and an earlier close under the level gives a warning.
 
     Notes
     -----
@@ -82,6 +89,7 @@ class Autocallable(Contract):
         paymentDates: Iterable[ql.Date] | None = None,
         pastFixings: Any = (),
         knockedIn: bool = False,
+        strikeDate: ql.Date | None = None,
     ) -> None:
         dates = checked_dates("observationDates", observationDates, 1)
         self._notional, self._strike = positive("notional", notional), positive("strike", strike)
@@ -100,6 +108,10 @@ class Autocallable(Contract):
         if knockInLevel is None and knockInDates is not None:
             raise Error("knockInDates were given, but no knockInLevel")
         self._knock_in_dates = _knock_in_dates(knockInDates, dates[-1])
+        self._strike_date = None if strikeDate is None else checked_date("strikeDate", strikeDate)
+        first = min(dates + (self._knock_in_dates or ()))
+        if self._strike_date is not None and self._strike_date > first:
+            raise Error(f"strikeDate {self._strike_date.ISO()} is after {first.ISO()}, at which the note is watched")
         self._payments = dates if paymentDates is None else _payment_dates(paymentDates, dates)
         super().__init__(dates, pastFixings, max(self._payments))
 
@@ -139,8 +151,11 @@ class Autocallable(Contract):
     def fairCoupon(self, price: float | None = None) -> float:
         """The one coupon, for all the dates that have one, at which the note is worth ``price``: by default, par."""
         price = self._notional if price is None else real("price", price)
-        if (annuity := self._additional(ANNUITY, (0.0,))[0]) <= 0:
-            raise Error("there is no fair coupon, since the note has no coupon left that it could pay")
+        if (annuity := self._annuity()) is None:
+            raise Error(
+                "there is no fair coupon, since the note has no coupon left that it could pay, or so small a chance of"
+                " one that the samples cannot tell it from none"
+            )
         return (price - self.NPV() + self._additional(COUPON_LEG, None).value) / annuity
 
     def plot(self, ax: Any = None) -> Any:
@@ -155,7 +170,7 @@ class Autocallable(Contract):
         ax.set_xticks(ticks, [self._dates[k].ISO() for k in ticks], rotation=45, ha="right")
         ax.yaxis.set_major_formatter("{x:.0%}")
         title = f"Expected life {life:.2f} years"
-        if self._additional(ANNUITY, (0.0,))[0] > 0:
+        if self._annuity() is not None:
             title += f"; coupon at par {self.fairCoupon():.2%} a date"
         ax.set(xlabel="observation date", ylabel="probability of redemption", title=title)
         ax.legend(loc="upper center", fontsize="small")
@@ -164,8 +179,33 @@ class Autocallable(Contract):
     def _additional(self, name: str, once_expired: Any) -> Any:
         return self._qlext_binding.outcome(self).record.additionalResults.get(name, once_expired)
 
+    def _annuity(self) -> float | None:
+        """The value of a coupon of one at every date; None if it cannot be told from zero."""
+        value, error = self._additional(ANNUITY, (0.0, 0.0))
+        return value if value > max(_SURE_ANNUITY * error, _LEAST_ANNUITY * self._notional) else None
+
     def _performances(self, closes: Array) -> Array:
         return (closes / self._initial).min(axis=1)
+
+    def _closes_knock_in(self, today: ql.Date, assets: int) -> bool:
+        """Whether any asset has closed under the level while it was watched."""
+        watched = self._past.dates_before(today) if self._knock_in_dates is None else self._knock_in_dates
+        dates = [date for date in watched if date < today]
+        performances = self._past.known(dates, assets) / self._initial
+        under = (~np.isnan(performances) & ~reaches(performances, self._knock_in_level)).any(axis=1)
+        if not under.any() or self._knock_in_dates is not None:
+            return bool(under.any())
+        last, first = int(np.flatnonzero(under)[-1]), self._dates[0]
+        start = self._strike_date or first - (self._dates[1] - first if len(self._dates) > 1 else 365)
+        struck_since = (abs(performances[last:] - 1) < _AT_INITIAL_LEVEL).all(axis=1).any()
+        if dates[last] < start and self._strike_date is None and not struck_since:
+            warnings.warn(
+                f"the close of {dates[last].ISO()} is under the knock-in level, but is taken to be from before the note"
+                f" began, on {start.ISO()}; give strikeDate",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return dates[last] >= start
 
     def _called_at(self, today: ql.Date, assets: int) -> int | None:
         """The position of the date before ``today`` at which the closes show a call, if they do."""
@@ -182,19 +222,19 @@ class Autocallable(Contract):
         today, assets = curves.today, len(curves.assets)
         if self._initial.ndim and len(self._initial) != assets:
             raise Error(f"initialLevels has {len(self._initial)} levels, but the model has {assets} asset(s)")
+        if self._strike_date is not None and self._strike_date > today:
+            raise Error(f"strikeDate {self._strike_date.ISO()} is after today, so the initial levels are not yet known")
         called = self._called_at(today, assets)
         dates = self._dates if called is None else self._dates[: called + 1]
         past = self._performances(
             self._past.before(today, assets) if called is None else self._past.known(dates, assets)
         )
 
-        watched = self._dates if self._knock_in_dates is None else self._knock_in_dates
-        seen = self._performances(self._past.known([date for date in watched if date < today], assets))
-        knocked_in = self._knocked_in or not reaches(seen[~np.isnan(seen)], self._knock_in_level).all()
+        watched, knocked_in = self._knock_in_dates, self._knocked_in or self._closes_knock_in(today, assets)
         if knocked_in or self._knock_in_level == 0 or len(past) == len(dates):
             watch_times: Array | None = np.empty(0)
         else:
-            watch_times = None if self._knock_in_dates is None else curves.times(d for d in watched if d >= today)
+            watch_times = None if watched is None else curves.times(d for d in watched if d >= today)
         return AutocallableNote(
             notional=self._notional,
             initial_levels=np.broadcast_to(self._initial, assets),

@@ -40,6 +40,10 @@ class PastFixings:
             [_close(date, closes[day]) if (day := date.serialNumber()) in closes else np.nan for date in dates]
         )
 
+    def days(self) -> set[int]:
+        """The serial numbers of all the dates that have a close."""
+        return set(self._current())
+
     def before(self, today: ql.Date) -> Array:
         """The closes at the dates before ``today``."""
         closes = self._current()
@@ -77,6 +81,11 @@ class MultiAssetFixings:
     def known(self, dates: Sequence[ql.Date], assets: int) -> Array:
         """`PastFixings.known`, with a column for each of so many assets."""
         return np.column_stack([each.known(dates) for each in self._for(assets)])
+
+    def dates_before(self, today: ql.Date) -> list[ql.Date]:
+        """In order, all the past dates at which any asset has a close."""
+        days = set().union(*(each.days() for each in self._assets))
+        return [ql.Date(day) for day in sorted(days) if day < today.serialNumber()]
 
     def before(self, today: ql.Date, assets: int) -> Array:
         """`PastFixings.before`, with a column for each of so many assets."""

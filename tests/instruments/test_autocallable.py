@@ -260,3 +260,55 @@ def test_bad_terms_are_named(terms, message):
     with pytest.raises(qlext.Error, match=message):
         note = qlext.Autocallable(**{"notional": 100, "initialLevels": 100, "observationDates": DATES, **terms})
         npv(note, quick(heston()))
+
+
+def continuous_note(closes, **terms):
+    dates, level = (
+        [TODAY - 50, TODAY + 41, TODAY + 132],
+        90.0 if np.ndim(next(iter(closes.values()))) == 0 else [90.0] * 2,
+    )
+    closes = {TODAY - 50: level} | {TODAY - day: close for day, close in closes.items()}
+    terms |= {"coupon": 0.02, "couponLevels": 0.8, "knockInLevel": 0.7, "knockInDates": "continuous"}
+    note, model = qlext.Autocallable(100, 100.0, dates, pastFixings=closes, **terms), heston(spot=90.0)
+    if np.ndim(level):
+        return run(
+            note, qlext.MultiAssetModel([model, model], 0.5), qlext.MCMultiAssetEngine, requiredSamples=512
+        ).value
+    return npv(note, quick(model))
+
+
+@pytest.mark.parametrize(
+    ("closes", "terms", "knocked_in"),
+    [
+        ({20: 69.9}, {}, True),
+        ({20: 70.0}, {}, False),
+        ({140: 60.0}, {}, True),
+        ({7: [95.0, 65.0]}, {}, True),
+        ({300: 60.0}, {"strikeDate": TODAY - 415}, True),
+        ({100: 60.0}, {"strikeDate": TODAY - 80}, False),
+        ({900: 40.0, 141: 100.0}, {}, False),
+        ({-5: 60.0, 0: 60.0}, {}, False),
+    ],
+)
+def test_a_continuous_knock_in_is_read_from_the_closes_since_the_strike_date(closes, terms, knocked_in):
+    harmless = {1: np.full(np.shape(next(iter(closes.values()))), 90.0).tolist()}
+    assert continuous_note(harmless, knockedIn=True) < continuous_note(harmless) - 1
+    assert continuous_note(closes, **terms) == continuous_note(harmless, knockedIn=knocked_in)
+
+
+def test_a_low_close_that_may_be_from_before_the_note_is_told():
+    with pytest.warns(qlext.AccuracyWarning, match="close of 2024-03-21 is under the knock-in level.*give strikeDate"):
+        assert continuous_note({300: 60.0}) == continuous_note({1: 90.0})
+    with pytest.raises(qlext.Error, match="strikeDate 2025-01-16 is after today"):
+        run(qlext.Autocallable(100, 100.0, DATES, strikeDate=TODAY + 1), heston(), requiredSamples=16)
+    with pytest.raises(qlext.Error, match="strikeDate 2025-04-17 is after 2025-04-16"):
+        qlext.Autocallable(100, 100.0, DATES, strikeDate=DATES[0] + 1)
+
+
+@pytest.mark.parametrize("spot", [25.0, 33.0])
+def test_a_coupon_that_is_as_good_as_never_paid_has_no_fair_value(spot):
+    note = qlext.Autocallable(100, 100.0, [TODAY + 20, TODAY + 40], coupon=0.02, knockInLevel=0.6)
+    run(note, heston(spot=spot), requiredSamples=4096)
+    with pytest.raises(qlext.Error, match="no fair coupon"):
+        note.fairCoupon()
+    assert "coupon at par" not in note.plot(Figure().subplots()).get_title()
