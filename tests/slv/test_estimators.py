@@ -147,3 +147,17 @@ def test_the_hedge_moves_no_price_across_a_dividend(dividend):
     options = {"dividends": [dividend], "timeSteps": 32, "requiredSamples": 2**15}
     unhedged = run(option, given, ENGINE, controlVariate=False, **options)
     assert_close(run(option, given, ENGINE, **options), unhedged.value, bias=4 * unhedged.errorEstimate)
+
+
+@pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=pytest.mark.slow)])
+def test_the_calibration_error_of_a_payoff_that_jumps_is_never_lost_in_its_noise(seeds):
+    dates = [TODAY + 61 * k for k in range(1, 5)]
+    note, results = qlext.Autocallable(100, 100.0, dates, coupon=0.02, couponLevels=0.8, knockInLevel=0.8), []
+    for seed in range(1, seeds + 1):
+        options = {"timeStepsPerYear": 30, "calibrationPaths": 2**11, "seed": seed}
+        slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.2, DAYS), heston(), dates[-1], **options)
+        result = run(note, slv, ENGINE, requiredSamples=2**16)
+        results.append((result.value, result.calibrationError))
+    values, errors = np.transpose(results)
+    assert errors.min() > errors.max() / 4
+    assert abs(np.log(np.sqrt(np.mean(errors**2)) / values.std(ddof=1))) < 4 / np.sqrt(2 * seeds) + 0.25

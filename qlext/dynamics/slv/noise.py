@@ -22,7 +22,9 @@ from qlext.sampling.jit import Array
 
 #: The noise is averaged over periods that each add this share to the spot's variance, since prices see no finer.
 _PERIOD_GROWTH = 0.2
-_SAMPLES = 2**10  # The differences on so many common paths are far better known than their spread over the groups.
+#: The samples grow until the noise of the differences is under their spread over the groups. A payoff that jumps needs
+#: more than the first of these.
+_SAMPLES = (2**10, 2**12, 2**14)
 #: The draws are scaled to this root mean square, so that enough paths cross a strike or a barrier. Prices are still
 #: linear in them.
 _PERTURBATION = 0.02
@@ -87,6 +89,12 @@ def calibration_errors(simulation: Simulation, grid: Grid, workers: Workers) -> 
             moved[index] = replace(model, leverage=replace(model.leverage, values=values))
         return replace(simulation, dynamics=simulation.dynamics.with_assets(moved), grid=grid, estimator=estimator)
 
-    run = Run(Job(list(map(perturbed, range(count))), (np.eye(count) - 1 / count).tolist()), workers, _SAMPLES)
-    squares = (run.values**2 - run.errors**2).reshape(count, -1).mean(axis=0)
-    return np.sqrt(np.maximum(squares, 0.0)) / gain
+    run = Run(Job(list(map(perturbed, range(count))), (np.eye(count) - 1 / count).tolist()), workers, _SAMPLES[0])
+    for samples in _SAMPLES:
+        if samples > run.samples:
+            run.extend(samples)
+        spread, noise = (np.mean(each.reshape(count, -1) ** 2, axis=0) for each in (run.values, run.errors))
+        if (spread >= 2 * noise)[simulation.price_rows()[0]].all():
+            break
+    # A spread that is lost in the noise is known only to be under the standard error of that subtraction.
+    return np.sqrt(np.maximum(spread - noise, noise * math.sqrt(2 / count))) / gain
