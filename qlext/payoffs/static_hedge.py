@@ -35,6 +35,7 @@ from qlext.sampling.maths import larger, smaller
 FEWEST_STEPS = 12
 _SMALLEST_DEVIATION = 1e-4  # Of the log of the spot. Under it, the drift and not the diffusion decides a hit.
 _FASTEST_CARRY = 1.0  # A year. A forward that moves faster does so by a dividend, and can jump over the level.
+_FARTHEST_CARRY = 4.0  # In standard deviations. A forward that goes further takes the paths out of a claim's window.
 
 _FIT_TIMES = 1 - np.linspace(1.0, 0.0, 15) ** 2  # As shares of the maturity. The hedge changes fastest at the end.
 _FIT_SCORES = np.array([-1.2, 0.0, 1.2])  # The variance at a hit, in standard deviations of its log.
@@ -57,7 +58,8 @@ def can_hedge(dynamics: Dynamics, market: Market, expiry: float) -> bool:
     """Whether the model offers an affine law, and the spot diffuses to a level and cannot jump past it."""
     carries = np.diff(market.log_forward(market.times)) / np.diff(market.times)
     smooth = dynamics.continuous and (abs(carries[market.times[:-1] < expiry]) <= _FASTEST_CARRY).all()
-    diffuses = expiry > 0 and dynamics.deviation(expiry) >= _SMALLEST_DEVIATION
+    carried = abs(market.log_forward(np.minimum(market.times, expiry)) - math.log(market.spot)).max()
+    diffuses = expiry > 0 and dynamics.deviation(expiry) >= max(_SMALLEST_DEVIATION, carried / _FARTHEST_CARRY)
     return bool(smooth and diffuses and dynamics.affine_law(np.array([0.0, expiry])) is not None)
 
 
