@@ -187,10 +187,10 @@ def _barrier(option: _Option, low: float, high: float, knock_in: bool) -> Payoff
     curves, dates, monitoring = option.curves, option.conventions.monitoring, None
     if dates is not None:
         monitoring = curves.times(date for date in dates if curves.today <= date <= option.expiry_date)
-    if not low <= curves.spot <= high and (monitoring is None or 0.0 in monitoring):  # As in QuantLib, on it is valid.
-        raise Error(f"barrier touched: the spot is {curves.spot:g}")
-    rebate = real("the rebate", option.given["rebate"])
-    return Barrier(option.striked(_STRIKED), option.expiry, low, high, knock_in, rebate, monitoring)
+    payoff, rebate = option.striked(_STRIKED), real("the rebate", option.given["rebate"])
+    if not low <= curves.spot <= high and (monitoring is None or 0.0 in monitoring):  # It is hit now.
+        return Vanillas(option.expiry, (payoff,)) if knock_in else Vanillas(0.0, (Striked(1.0, 0.0, 0.0, rebate),))
+    return Barrier(payoff, option.expiry, low, high, knock_in, rebate, monitoring)
 
 
 def _fixed_lookback(option: _Option) -> Payoff:

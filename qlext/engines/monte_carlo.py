@@ -167,7 +167,8 @@ class MonteCarloEngine(Engine):
             additional = labelled(payoff.labels, estimates[end - len(payoff.labels) : end])
             records += [
                 Results(
-                    *estimates[row],
+                    value=max(estimates[row].value, 0.0) if payoff.never_negative else estimates[row].value,
+                    errorEstimate=estimates[row].errorEstimate,
                     samples=pricing.samples,
                     timeSteps=len(simulation.grid.steps),
                     scheme=simulation.dynamics.scheme,

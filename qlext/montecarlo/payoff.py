@@ -140,6 +140,11 @@ class Payoff(ABC):
         return self.monitors
 
     @property
+    def never_negative(self) -> bool:
+        """Whether its terms rule out a negative price, which an estimate with controls could still give."""
+        return False
+
+    @property
     def discontinuous(self) -> bool:
         """Whether it may pay very differently on two paths that are nearly the same."""
         return False

@@ -47,6 +47,8 @@ class _Asian(Payoff):
     expiry: float
     average: Average
 
+    never_negative = True
+
     @property
     def monitors(self) -> bool:
         return self.average.continuous
@@ -79,6 +81,8 @@ class AverageStrikeAsian(Payoff):
     sign: float
     expiry: float
     average: Average
+
+    never_negative = True
 
     @property
     def monitors(self) -> bool:

@@ -61,6 +61,10 @@ class Barrier(Payoff):
         return self.monitoring is None
 
     @property
+    def never_negative(self) -> bool:
+        return self.payoff.never_negative and self.rebate >= 0
+
+    @property
     def discontinuous(self) -> bool:
         return True
 

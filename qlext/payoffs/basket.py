@@ -39,6 +39,10 @@ class BasketOption(Payoff):
         return np.array([self.expiry])
 
     @property
+    def never_negative(self) -> bool:
+        return self.payoff.never_negative
+
+    @property
     def discontinuous(self) -> bool:
         return self.payoff.jump != 0
 
@@ -77,6 +81,7 @@ class Himalaya(ScheduledPayoff):
     strike: float
 
     multi_asset: ClassVar[bool] = True
+    never_negative = True
 
     @property
     def discontinuous(self) -> bool:

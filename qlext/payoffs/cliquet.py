@@ -23,6 +23,7 @@ class Cliquet(ScheduledPayoff):
     moneyness: float
 
     spots: ClassVar[bool] = False
+    never_negative = True
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)

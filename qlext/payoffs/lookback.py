@@ -37,6 +37,8 @@ class Lookback(Payoff):
     strike: float | None
     hedge: Claim | None = None
 
+    never_negative = True
+
     @property
     def monitors(self) -> bool:
         return True

@@ -62,6 +62,10 @@ class RealizedVariance(ScheduledPayoff):
         return float(np.sum(returns**2)), float(closes[-1]) if len(closes) else None
 
     @property
+    def never_negative(self) -> bool:
+        return isinstance(self.function, Striked) and self.function.never_negative
+
+    @property
     def discontinuous(self) -> bool:
         return isinstance(self.function, UserFunction)
 

@@ -33,6 +33,11 @@ class Striked(NamedTuple):
         """What it pays just in the money."""
         return self.units * self.strike + self.cash
 
+    @property
+    def never_negative(self) -> bool:
+        """Whether it pays nothing negative on a positive S."""
+        return self.jump >= 0 and (self.units if self.sign > 0 else self.cash) >= 0
+
     def __call__(self, level: Array) -> Array:
         return np.where(self.sign * (level - self.strike) > 0, self.units * level + self.cash, 0.0)
 

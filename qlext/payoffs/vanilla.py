@@ -40,6 +40,10 @@ class Vanillas(Payoff):
         return np.array([self.expiry])
 
     @property
+    def never_negative(self) -> bool:
+        return all(payoff.never_negative for payoff in self.payoffs)
+
+    @property
     def discontinuous(self) -> bool:
         return any(payoff.jump != 0 for payoff in self.payoffs)
 

@@ -3,7 +3,21 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from markets import CALL, EQUITY, PUT, TODAY, analytic, assert_close, black_scholes, european, heston, npv, plain, run
+from markets import (
+    CALL,
+    EQUITY,
+    PUT,
+    TODAY,
+    analytic,
+    assert_close,
+    black_scholes,
+    european,
+    heston,
+    npv,
+    plain,
+    run,
+    vanilla,
+)
 
 import qlext
 
@@ -71,3 +85,33 @@ def test_a_spot_on_the_barrier_has_hit_it(spot, monitoring):
 def test_the_positional_order_of_quantlibs_asian_engines_is_named(arguments):
     with pytest.raises(qlext.Error, match=r"order of QuantLib's Asian engines.*by keyword"):
         qlext.MCHestonEngine(heston(), *arguments)
+
+
+@pytest.mark.parametrize("monitoring", [None, [TODAY, TODAY + 100]])
+@pytest.mark.parametrize(
+    ("build", "knocks_in"),
+    [
+        (lambda: ql.BarrierOption(ql.Barrier.DownIn, 110, 3, plain(), european()), True),
+        (lambda: ql.BarrierOption(ql.Barrier.UpOut, 99.9, 3, plain(), european()), False),
+        (lambda: ql.DoubleBarrierOption(ql.DoubleBarrier.KnockIn, 70, 90, 3, plain(), european()), True),
+        (lambda: ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, 101, 120, 3, plain(), european()), False),
+    ],
+)
+def test_a_barrier_that_the_spot_is_beyond_is_the_vanilla_or_the_rebate(build, knocks_in, monitoring):
+    option = build()
+    result = run(option, heston(), requiredTolerance=0.01, monitoringDates=monitoring)
+    if knocks_in:
+        assert_close(result, npv(vanilla(), analytic(heston())), bias=0.005)
+        up, down = (npv(vanilla(), analytic(heston(spot=spot))) for spot in (100.1, 99.9))
+        assert option.delta() == pytest.approx((up - down) / 0.2, abs=0.003)
+    else:
+        assert [result.value, option.delta(), option.vega(), option.theta()] == pytest.approx([3, 0, 0, 0])
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_an_option_that_is_worth_next_to_nothing_is_not_negative(seed):
+    no_touch = ql.CashOrNothingPayoff(ql.Option.Call, 0.0, 1.0)
+    narrow = ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, 99.2, 101.1, 0.0, no_touch, european(40))
+    far = ql.BarrierOption(ql.Barrier.UpIn, 250, 0, plain(ql.Option.Put, 60), european(90))
+    for option in (narrow, far):
+        assert 0 <= run(option, heston(), requiredTolerance=1e-4, seed=seed).value < 4e-4

@@ -235,7 +235,6 @@ def test_a_book_on_one_set_of_paths_matches_its_instruments_alone():
         (lambda: ql.PartialTimeBarrierOption(3, 0, 120, 0, TODAY + 9, plain(), european()), "PartialTimeBarrierOption"),
         (lambda: ql.ContinuousPartialFixedLookbackOption(TODAY + 9, plain(), european()), "PartialFixedLookback"),
         (lambda: ql.ZeroCouponBond(0, ql.NullCalendar(), 100, TODAY + 99), "ZeroCouponBond"),
-        (lambda: ql.BarrierOption(ql.Barrier.DownOut, 101, 0, plain(), european()), "barrier touched"),
         (lambda: ql.DoubleBarrierOption(ql.DoubleBarrier.KIKO, 80, 120, 0, plain(), european()), "KIKO"),
         (lambda: ql.DoubleBarrierOption(ql.DoubleBarrier.KnockIn, 120, 80, 0, plain(), european()), "below"),
         (lambda: ql.ForwardVanillaOption(1.0, TODAY - 1, plain(), european()), "2025-01-14 is past"),

@@ -49,6 +49,10 @@ class Hedged(Payoff):
         return True
 
     @property
+    def never_negative(self) -> bool:
+        return self.option.never_negative
+
+    @property
     def discontinuous(self) -> bool:
         return self.option.discontinuous
 
