@@ -33,6 +33,12 @@ def sloped(short, long, days=DAYS):
     return ql.YieldTermStructureHandle(ql.ZeroCurve(dates, [short, (short + long) / 2, long, long], days))
 
 
+def stepped(*ends_and_rates):
+    """A forward rate that is constant up to each of some days, and stays at the last after them."""
+    days, rates = zip(*ends_and_rates, (20_000, ends_and_rates[-1][1]), strict=True)
+    return ql.YieldTermStructureHandle(ql.ForwardCurve([TODAY + day for day in (0, *days)], [rates[0], *rates], DAYS))
+
+
 def heston(parameters=EQUITY, rate=0.03, dividend=0.01, spot=100.0):
     curves = (c if isinstance(c, ql.YieldTermStructureHandle) else flat(c) for c in (rate, dividend))
     quote = spot if isinstance(spot, ql.Quote) else ql.SimpleQuote(spot)

@@ -24,6 +24,7 @@ from qlext.montecarlo.exercise.planning import Planner
 from qlext.montecarlo.exercise.pricing import price_with_exercise
 from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.grid import MAX_STEPS
+from qlext.montecarlo.kinks import through_kinks
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.pricing import Pricing
@@ -147,7 +148,9 @@ class MonteCarloEngine(Engine):
 
         def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
             planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
-            return self._refinements(planned, smooth, curves.reference)
+            choices = self._refinements(planned, smooth, curves.reference)
+            watched = self._needs_whole_curves or any(payoff.monitors for payoff in planned)
+            return [through_kinks(choice, markets) for choice in choices] if watched else choices
 
         estimator = self._estimator_for(payoffs, markets[0])
         with self._workers() as workers:

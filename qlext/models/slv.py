@@ -33,6 +33,7 @@ from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
+from qlext.montecarlo.kinks import kinks_of
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
@@ -247,6 +248,7 @@ class HestonSLVModel:
         mandatory = mandatory.with_nodes(drop_times(market))
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
+        grid = grid.with_nodes(kinks_of(market, grid, np.append(0.0, scan.variances(grid.times).cumsum())))
         scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None

@@ -14,7 +14,6 @@ from qlext_adapters.errors import Error
 #: The time between two dates that share a year fraction, as the 30th and the 31st do under 30/360. It keeps them
 #: apart, each with its own discount and forward, and is too short for the spot to diffuse.
 INSTANT = 1e-9
-_MOST_DENSE_DATES = 1024  # Between so many dates, the logs of the discounts are linear enough.
 _SAME_CURVE = 1e-10  # Logs of discount factors that are this close differ by rounding alone.
 
 
@@ -107,11 +106,10 @@ class Curves:
         return self._first != today and any(today <= serial <= max(today, self._first) for serial in self._asked)
 
     def snapshot(self, dense: bool) -> Snapshot:
-        """The curves at tomorrow and at the dates asked for so far; if ``dense``, daily or nearly so up to the last."""
+        """The curves at tomorrow and at the dates asked for so far; if ``dense``, at every day up to the last."""
         serials = {serial for serial in self._asked if serial > self._first}
         if serials:
-            count = min(max(serials) - self._first, _MOST_DENSE_DATES) if dense else 1
-            serials.update(np.linspace(self._first + 1, max(serials), count).astype(int).tolist())
+            serials.update(range(self._first + 1, max(serials)) if dense else [self._first + 1])
             week = range(self._first + 1, min(self._first + 8, max(serials)))  # Tomorrow may be only an instant away.
             serials.update(itertools.islice((serial for serial in week if self._year_fraction(serial) > 0), 1))
         ordered = [self._first, *sorted(serials)]
