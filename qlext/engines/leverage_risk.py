@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from qlext.dynamics.heston.parameters import named
 from qlext.engines.inputs import leveraged, with_variants
 from qlext.models.slv_variants import Change, Variants
-from qlext.montecarlo.differences import ZERO, Derivative, Difference, in_rounds, offsets_within
+from qlext.montecarlo.biases import Sized, unmeasured
+from qlext.montecarlo.differences import ZERO, Derivative, combined, in_rounds, offsets_within
 from qlext.montecarlo.greeks import ROUGH_BUMP, Bumps
 from qlext.montecarlo.simulation import Simulation
 
@@ -19,25 +20,27 @@ class LeverageBumps:
         self._bumps, self._asset, self._variants, self._model = bumps, asset, variants, leveraged(bumps.base, asset)
         self._by_heston: dict[str, Derivative] = {}
 
-    def by_parameter(self, name: str) -> Derivative:
+    def by_parameter(self, name: str) -> Sized:
         """By one of `PARAMETERS`. The model depends on sigma and the mixing factor only through their product."""
         factor = {"sigma": self._variants.mixing, "mixingFactor": self._variants.sigma}.get(name, 1.0)
         if factor == 0:
-            return ZERO
+            return unmeasured(ZERO)
         if (name := name.replace("mixingFactor", "sigma")) not in self._by_heston:
             x = named(self._model.parameters, self._bumps.base.grid.maturity)[name]
             offsets = offsets_within(x, ROUGH_BUMP * x.scale)
             self._by_heston[name] = self._by_changes([(h, Change({name: x.value + h})) for h in offsets])
-        return [Difference([factor * weight for weight in weights], each) for weights, each in self._by_heston[name]]
+        return unmeasured(combined((factor, self._by_heston[name])))
 
-    def by_expiry(self) -> dict[str, Derivative]:
+    def by_expiry(self) -> dict[str, Sized]:
         """By the quoted volatilities of each expiry."""
-        return {name: self._by_changes(moves) if moves else ZERO for name, moves in self._variants.expiries().items()}
+        expiries = self._variants.expiries().items()
+        return {name: unmeasured(self._by_changes(moves) if moves else ZERO) for name, moves in expiries}
 
-    def sticky_strike(self) -> Derivative:
+    def sticky_strike(self) -> Sized:
         """By the spot, while each strike keeps its implied volatility."""
         x = self._bumps.spots([self._asset])
-        return self._by_changes([(h, self._variants.sticky_strike(h)) for h in offsets_within(x, ROUGH_BUMP * x.scale)])
+        offsets = offsets_within(x, ROUGH_BUMP * x.scale)
+        return unmeasured(self._by_changes([(h, self._variants.sticky_strike(h)) for h in offsets]))
 
     def _by_changes(self, moves: Sequence[tuple[float, Change]]) -> Derivative:
         """By an input that makes those changes at those offsets."""

@@ -19,7 +19,7 @@ from qlext.engines.risk import Risk
 from qlext.errors import Error, count, flag, positive
 from qlext.marketdata.dividends import Schedule, markets_of
 from qlext.montecarlo import progress as progress_bar
-from qlext.montecarlo.differences import Derivative, estimate
+from qlext.montecarlo.biases import Measurement, Sized, measure
 from qlext.montecarlo.exercise.planning import Planner
 from qlext.montecarlo.exercise.pricing import price_with_exercise
 from qlext.montecarlo.greeks import Bumps
@@ -201,12 +201,12 @@ class MonteCarloEngine(Engine):
             now.join(curves)
             return self._markets(pricing.simulation.payoffs, now)
 
-        def evaluate(derivatives: Sequence[Derivative], samples: int, combines_controls: bool) -> tuple[Array, Array]:
+        def evaluate(figures: Sequence[Sized], how: Measurement) -> tuple[Array, Array]:
             with self._workers() as workers:
-                return estimate(derivatives, samples, workers, combines_controls)
+                return measure(figures, how, pricing.values[0], workers)
 
         inputs = self._with_models(Inputs(pricing.simulation, curves.reference, markets_now))
-        return Risk(lambda: Bumps.of(pricing.simulation, pricing.finest_samples), evaluate, inputs)
+        return Risk(lambda: Bumps.of(pricing), evaluate, inputs)
 
 
 def _known(figures: Any, index: Any) -> float | None:

@@ -20,7 +20,8 @@ import numpy as np
 from qlext.dynamics.multi_asset.correlation import LEAST_SCALE, entries
 from qlext.engines.inputs import NOISE, Reader
 from qlext.errors import Error
-from qlext.montecarlo.differences import ZERO, Derivative, in_rounds, joint, offsets_within
+from qlext.montecarlo.biases import Sized, unmeasured
+from qlext.montecarlo.differences import ZERO, in_rounds, joint, offsets_within
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.greeks import ROUGH_BUMP, Bumps
 from qlext.montecarlo.market import Market
@@ -33,7 +34,7 @@ _PROBE, _SMALLEST_SIZE = 1e-4, 0.1  # A quote is moved by this share of its size
 _WIDEST_MOVE = 0.02  # Of its size, if a curve or a surface is built from it. They are nearly linear in it that far.
 
 
-def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], reader: Reader) -> dict[Any, Derivative]:
+def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], reader: Reader) -> dict[Any, Sized]:
     """A derivative for each of the quotes."""
     derivatives = {}
     for name, quote in quotes.items():
@@ -44,7 +45,7 @@ def by_quotes(bumps: Bumps, quotes: Mapping[Any, Any], reader: Reader) -> dict[A
     return derivatives
 
 
-def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Derivative:
+def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Sized:
     size = max(abs(quote.value()), _SMALLEST_SIZE)
     reader.read()  # A lazy input passes on a notification only if it has been calculated since the last.
     offsets, (first, second, *_) = _readings(quote, (_PROBE * size, -_PROBE * size), reader.read)
@@ -57,13 +58,14 @@ def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Derivative:
     notified = [asset for asset, version in first.versions.items() if version != second.versions[asset]]
     if not (correlated or notified):
         if not limits:
-            return ZERO
-        offsets, pairs = offsets_within(x, bump), list(zip(slopes, bumps.base.markets, strict=True))
-        return bumps.between(offsets, [[each.applied(market, h) for each, market in pairs] for h in offsets])
+            return unmeasured(ZERO)
+        base, pairs = bumps.base, list(zip(slopes, bumps.base.markets, strict=True))
+        return bumps.through(lambda h: replace(base, markets=tuple(s.applied(m, h) for s, m in pairs)), x, bump)
     bump = min([bump, *(ROUGH_BUMP * scale for scale in correlated)])
     if notified or any(each.curves for each in slopes):
         bump = min(bump, _WIDEST_MOVE * size)
-    return in_rounds(*_readings(quote, offsets_within(x, bump), partial(reader.simulations, bumps.base, notified)))
+    read = partial(reader.simulations, bumps.base, notified)
+    return unmeasured(in_rounds(*_readings(quote, offsets_within(x, bump), read)))
 
 
 def _correlation_scales(correlation: Array, slopes: Array) -> list[float]:

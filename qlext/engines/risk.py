@@ -11,7 +11,7 @@ from qlext.engines.leverage_risk import PARAMETERS, LeverageBumps
 from qlext.engines.quote_risk import by_quotes
 from qlext.engines.results import Estimate
 from qlext.errors import Error
-from qlext.montecarlo.differences import Derivative
+from qlext.montecarlo.biases import Measurement, Sized
 from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.simulation import Simulation
 from qlext.sampling.jit import Array
@@ -22,8 +22,8 @@ _OF_ALL = {"time": "theta", "rate": "rho"}
 _OF_EACH = {"dividendYield": "dividendRho", "gamma": "gamma", "vega": "vega"}
 _EXPIRY, _STICKY_STRIKE = "expiry", "stickyStrike"
 
-#: From some derivatives, their samples and whether their controls are combined, their values and errors.
-Evaluate = Callable[[Sequence[Derivative], int, bool], tuple[Array, Array]]
+#: The values of some figures, and their errors.
+Evaluate = Callable[[Sequence[Sized], Measurement], tuple[Array, Array]]
 
 
 class Risk:
@@ -42,7 +42,8 @@ class Risk:
         bumps = self._bumps()
         assets = range(len(bumps.base.markets)) if asset is None else [asset]
         if name in ("delta", "gamma"):
-            return self._estimates(dict(zip(("delta", "gamma"), bumps.delta_and_gamma(assets), strict=True)), bumps)
+            gamma, delta = bumps.gamma_and_delta(assets)
+            return dict(sorted(self._estimates({"gamma": gamma, "delta": delta}, bumps, nested=True).items()))
         if name in ("rho", "dividendRho"):
             return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
         bumps = bumps.smooth
@@ -94,7 +95,8 @@ class Risk:
         return self._estimates(derivatives, bumps)
 
     def _estimates(
-        self, derivatives: Mapping[Any, Derivative], bumps: Bumps, combines_controls: bool = True
+        self, derivatives: Mapping[Any, Sized], bumps: Bumps, combines_controls: bool = True, nested: bool = False
     ) -> dict[Any, Estimate]:
-        values, errors = self._evaluate(list(derivatives.values()), bumps.samples, combines_controls)
+        how = Measurement(bumps.samples, bumps.bias_ratio, combines_controls, nested)
+        values, errors = self._evaluate(list(derivatives.values()), how)
         return dict(zip(derivatives, map(Estimate, values.tolist(), errors.tolist()), strict=True))

@@ -14,7 +14,8 @@ from qlext.engines.results import Results
 from qlext.engines.risk import Risk
 from qlext.errors import Error
 from qlext.models.heston import HestonFamily
-from qlext.montecarlo.differences import Derivative, Difference
+from qlext.montecarlo.biases import Measurement, Sized
+from qlext.montecarlo.differences import Difference
 from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.refinement import fixing_grid
@@ -26,7 +27,7 @@ from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.terms import Terms
 
-_AS_GOOD_AS_EXACT = 2**56  # The bumps that suit so many samples have a bias of under 1e-6.
+_BUMP_SIZE = 2.0**-5  # Of a bump that suits a simulation. With no noise to fear, this leaves a bias of under 1e-6.
 
 
 class AnalyticHestonVarianceSwapEngine(Engine):
@@ -76,9 +77,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
             now.join(curves)
             return [Market(*now.snapshot(False))]
 
-        risk = Risk(
-            lambda: Bumps(terms, _AS_GOOD_AS_EXACT, swap), self._evaluate, Inputs(terms, curves.reference, markets_now)
-        )
+        risk = Risk(lambda: Bumps(terms, 1, swap), self._evaluate, Inputs(terms, curves.reference, markets_now))
         return Priced(Results(self._value(terms), 0.0), swap, market, risk)
 
     def _value(self, terms: Simulation) -> float:
@@ -96,10 +95,9 @@ class AnalyticHestonVarianceSwapEngine(Engine):
             raise Error("the second moment of a simple return is infinite for these parameters and dates")
         return float(market.discount(swap.payment) * swap.function(np.array(variance)))
 
-    def _evaluate(
-        self, derivatives: Sequence[Derivative], samples: int, combines_controls: bool
-    ) -> tuple[Array, Array]:
+    def _evaluate(self, figures: Sequence[Sized], how: Measurement) -> tuple[Array, Array]:
         def total(difference: Difference) -> float:
             return sum(weight * self._value(terms) for weight, terms in zip(*difference, strict=True))
 
+        derivatives = [figure(_BUMP_SIZE).derivative for figure in figures]
         return np.array([np.mean(list(map(total, each))) for each in derivatives]), np.zeros(len(derivatives))

@@ -21,7 +21,7 @@ from qlext.montecarlo.paths import Shocks
 from qlext.montecarlo.payoff import PathPricer
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.samplers import Source
-from qlext.montecarlo.simulation import Job, Simulation
+from qlext.montecarlo.simulation import Job, Simulation, shared
 from qlext.sampling.draws import block_normals
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
@@ -48,12 +48,23 @@ def weights_for(offsets: Sequence[float], order: int) -> list[float]:
     return (math.factorial(order) / unit**order * coefficients[order]).tolist()
 
 
-def slope(base: Simulation, moved: Callable[[float], Simulation], x: Parameter, share: float) -> Derivative:
-    """The derivative by ``x``, which is bumped by a share of its scale. ``moved`` takes the change in it."""
-    offsets = offsets_within(x, share * x.scale)
+def slope(moved: Callable[[float], Simulation], offsets: Sequence[float]) -> Derivative:
+    """The derivative by an input, from some `offsets_within` its range. ``moved`` takes the change in the input."""
     if len(offsets) == 2:
-        return [Difference((-1 / h, 1 / h), (base, moved(h))) for h in offsets]
-    return [Difference(weights_for(offsets, 1), [moved(h) if h else base for h in offsets])]
+        return [Difference((-1 / h, 1 / h), (moved(0.0), moved(h))) for h in offsets]
+    return [Difference(weights_for(offsets, 1), list(map(moved, offsets)))]
+
+
+def combined(*terms: tuple[float, Derivative]) -> Derivative:
+    """The sum of some derivatives with the same rounds, each times its factor."""
+    factors, derivatives = zip(*terms, strict=True)
+    return [
+        Difference(
+            [factor * weight for factor, each in zip(factors, parts, strict=True) for weight in each.weights],
+            [simulation for each in parts for simulation in each.simulations],
+        )
+        for parts in zip(*derivatives, strict=True)
+    ]
 
 
 def in_rounds(offsets: Sequence[float], simulations: Sequence[Sequence[Simulation]]) -> Derivative:
@@ -101,14 +112,23 @@ def _as_round(workers: Workers, index: int, rounds: int) -> Workers:
 
 def _job(differences: Sequence[Difference], index: int, combines_controls: bool) -> Job:
     simulations = list(dict.fromkeys(simulation for each in differences for simulation in each.simulations))
-    first = simulations[0]
-    simulations.sort(key=lambda each: not _same_paths(first, each))
+    simulations = [each for group in _by_paths(simulations) for each in group]
     weights = np.zeros((len(differences), len(simulations)))
     for row, each in zip(weights, differences, strict=True):
         np.add.at(row, [simulations.index(simulation) for simulation in each.simulations], each.weights)
     seed = simulations[0].estimator.seed
     seed = derive_key(seed, Stream.ROUND, index) if index else seed
     return _BumpedJob(simulations, weights.tolist(), combines_controls, seed)
+
+
+def _by_paths(simulations: Sequence[Simulation]) -> list[list[Simulation]]:
+    """In groups that have the same paths. The first has the most steps, and gives the others their random numbers."""
+    groups: list[list[Simulation]] = []
+    for each in sorted(simulations, key=lambda each: -len(each.grid.steps)):
+        if (group := next((group for group in groups if _same_paths(group[0], each)), None)) is None:
+            groups.append(group := [])
+        group.append(each)
+    return groups
 
 
 def _same_paths(a: Simulation, b: Simulation) -> bool:
@@ -128,6 +148,11 @@ class _Together(Simulation):
 
     members: tuple[Simulation, ...] = ()
 
+    @classmethod
+    def of(cls, members: Sequence[Simulation]) -> "_Together":
+        first = members[0]
+        return cls(first.dynamics, first.grid, first.markets, first.payoffs, first.estimator, tuple(members))
+
     @cached_property
     def pricers(self) -> list[PathPricer]:
         return [pricer for member in self.members for pricer in member.pricers]
@@ -135,7 +160,7 @@ class _Together(Simulation):
 
 @dataclass(frozen=True, eq=False)
 class _BumpedJob(Job):
-    """Simulations of one payoff's first value, on the same drivers. Those with the first one's paths come first."""
+    """Simulations of one payoff's first value, on the same drivers. They are in the order of `_by_paths`."""
 
     seed: int = 0
 
@@ -149,10 +174,7 @@ class _BumpedJob(Job):
 
     @cached_property
     def _passes(self) -> list[Simulation]:
-        first = self.simulations[0]
-        members = tuple(each for each in self.simulations if _same_paths(first, each))
-        together = _Together(first.dynamics, first.grid, first.markets, first.payoffs, first.estimator, members)
-        return [together, *self.simulations[len(members) :]]
+        return [_Together.of(group) if len(group) > 1 else group[0] for group in _by_paths(self.simulations)]
 
     @cached_property
     def _tables(self) -> list[tuple[int, int]]:
@@ -180,7 +202,8 @@ class _BumpedJob(Job):
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
         shocks, width = self._shocks(first, size), self.simulations[0].payoffs[0].width
         with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
-            parts = [part for each in self._passes for part in each.samples(shocks, size)]
+            finest = self._passes[0].generator
+            parts = [p for each in self._passes for p in each.samples(shared(shocks, finest, each.generator), size)]
             parts = parts if width == 1 else [np.delete(part, slice(1, width), axis=0) for part in parts]
             return [(self._combine(weights, parts, 1), 1) for weights in self.weights]
 

@@ -1,24 +1,27 @@
 """Which simulations to combine for each derivative of a price.
 
 The noise of a difference grows as its bump shrinks: for the gamma of a payoff that jumps, its variance goes as the
-bump to the power -3. So a bump is as wide as its bias allows. It is a share of the distance over which the price is
-smooth in that input, which the model and the payoff know.
+bump to the power -3. So a bump is as wide as its bias allows. It starts as a share of the distance over which the model
+and the payoff expect the price to be smooth, and `biases` then shrinks it if its measured bias is too large.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from qlext.montecarlo.ageing import aged
+from qlext.montecarlo.biases import Sized, against_narrower, against_wider, unmeasured
 from qlext.montecarlo.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import TODAY, Market
+from qlext.montecarlo.kinks import kinks_missed_by
+from qlext.montecarlo.market import TODAY
 from qlext.montecarlo.multilevel import rounded_samples
 from qlext.montecarlo.payoff import Context, Payoff
+from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.simulation import Job, Simulation
 from qlext.sampling.jit import Array
 
@@ -37,9 +40,11 @@ _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the 
 # Beside a bound the five spots close up, to this share of their bump. Then they start from the bound.
 _NARROWEST_SHARE = 0.35
 _NEAR, _HALVINGS = 1.0, 3  # Within this many scales of a watched level, the first step is halved so many more times.
-_NEARLY_NORMAL = 0.95  # With this resolution for its deviation a bridge is nearly exact, and more steps only add noise.
 _LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
-_JUST_INSIDE = 1e-9  # Of the spot, from a barrier.
+# The bias of a five-point difference goes as the fourth power of a small bump, and about as the third of these.
+_FIVE_POINT_ORDER = 3.0
+# Of the spot, from a barrier. A drop takes an instant, in which the spot diffuses by far less than the second.
+_JUST_INSIDE, _INSIDE_AFTER_DROP = 1e-9, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +55,23 @@ class Bumps:
     samples: int
     #: The contract, of which the payoff that is simulated may be a smoothed form.
     terms: Payoff
+    #: If the steps of ``base`` are twice as long as the price's, and are to be halved: what that keeps of their bias.
+    bias_ratio: float | None = None
 
     @classmethod
-    def of(cls, simulation: Simulation, samples: int) -> "Bumps":
-        """Those around the simulation of a price."""
+    def of(cls, pricing: Pricing) -> "Bumps":
+        """Those around a price."""
+        (simulation, bias_ratio), samples = pricing.coarser or (pricing.simulation, None), pricing.finest_samples
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
         plain = cls(base, samples, terms)
-        if terms.monitors and base.grid.maturity > 0 and plain._sharpness.min() < _NEARLY_NORMAL:
+        if terms.monitors and base.grid.maturity > 0:
             spots = plain.spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
-                base = replace(base, grid=_graded(base.grid))
+                base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)
         if (simulation.generator.smooths or simulation.generator.has_factor) and base.dynamics.homogeneous:
             base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
-        return cls(base, samples, terms)
+        return cls(base, samples, terms, bias_ratio)
 
     @cached_property
     def smooth(self) -> "Bumps":
@@ -71,6 +79,7 @@ class Bumps:
         dynamics, grid = self.base.dynamics.smoothed(self.base.grid)
         if dynamics is self.base.dynamics and grid is self.base.grid:
             return self
+        grid = grid if self.bias_ratio is None else grid.split(2)
         base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self.terms.monitors else grid)
         job = Job([base])
         samples = rounded_samples(job, max(self.samples * Job([self.base]).cost / job.cost, _USUAL_SAMPLES))
@@ -79,12 +88,12 @@ class Bumps:
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return self._shrunk(ROUGH_BUMP if self._rough else _BUMP)
+        return ROUGH_BUMP if self._rough else _BUMP
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return self._shrunk(ROUGH_BUMP if self._rough else _MARKET_BUMP)
+        return ROUGH_BUMP if self._rough else _MARKET_BUMP
 
     @property
     def _rough(self) -> bool:
@@ -117,14 +126,28 @@ class Bumps:
         base, model = self.base, self.base.dynamics.assets[asset]
         spot, maturity = base.markets[asset].spot, base.grid.maturity
         scale, context = model.resolution(maturity), base.context(self.terms)
-        low, high = self.terms.spot_range(context, asset)
-        if not low <= spot <= high:
-            low, high = (0.0, low) if spot < low else (high, math.inf)
+        low, high = self._range(context, asset)
         for time, distance in self._features(context, asset, min(1 - low / spot, high / spot - 1)):
             if _DISTANCE_SHARE * distance < scale:
                 scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
         scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
         return Parameter(0.0, spot * scale, low * (1 + _JUST_INSIDE) - spot, high * (1 - _JUST_INSIDE) - spot)
+
+    def _range(self, context: Context, asset: int) -> tuple[float, float]:
+        """The spots around today's over which the price is smooth. A payoff that watches the spot also sees it after
+        today's dividend."""
+        market, low, high = context.markets[asset], 0.0, math.inf
+        drops = market.dividends.where(market.dividends.ex_times <= (TODAY if self.terms.monitors else -1.0))
+        for kept, cash in {(1.0, 0.0), (math.exp(drops.log_kept.sum()), float(drops.cash.sum()))}:
+            seen = max(market.spot * kept - cash, 0.0)
+            markets = [replace(each, spot=seen) if k == asset else each for k, each in enumerate(context.markets)]
+            under, over = self.terms.spot_range(replace(context, markets=markets), asset)
+            if not under <= seen <= over:
+                under, over = (0.0, under) if seen < under else (over, math.inf)
+            margin = _INSIDE_AFTER_DROP * (seen < market.spot)
+            low = max(low, (under + cash) / kept * (1 + margin) if under else 0.0)
+            high = min(high, (over + cash) / kept * (1 - margin))
+        return low, high
 
     def _features(self, context: Context, asset: int, room: float) -> Iterator[tuple[float, float]]:
         """The payoff's, less the cash dividends on the way. Each drop makes one more for a payoff that watches the
@@ -148,49 +171,74 @@ class Bumps:
         markets = (replace(m, spot=m.spot + added) if k in assets else m for k, m in enumerate(self.base.markets))
         return replace(self.base, markets=tuple(markets))
 
-    def delta_and_gamma(self, assets: Sequence[int]) -> tuple[Derivative, Derivative]:
-        """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots."""
+    def gamma_and_delta(self, assets: Sequence[int]) -> tuple[Sized, Sized]:
+        """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots each.
+
+        Delta is far less noisy than gamma, so a bias would show in it sooner, and it takes half the bump.
+        """
         if pathwise := self._pathwise():
             return pathwise
-        x = self.spots(assets)
+        x, moved = self.spots(assets), self._kept(partial(self.with_spots, assets))
         bump = min(self._shrunk(self._five_point_share) * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
-        # Delta is far less noisy than gamma, so a bias would show in it sooner.
-        closer = 0.5 * offsets if bump > self._shrunk(_SPOT_BUMP) * x.scale else offsets
-        at = {h: self.with_spots(assets, h) if h else self.base for h in (*offsets, *closer)}
-        delta, gamma = (
-            Difference(weights_for(each.tolist(), order), [at[h] for h in each])
-            for order, each in ((1, closer), (2, offsets))
-        )
-        return [delta], [gamma]
 
-    def _pathwise(self) -> tuple[Derivative, Derivative] | None:
-        payoffs = list(filter(None, map(self.terms.spot_derivative, (1, 2))))
+        def derivative(order: int, share: float, size: float) -> Derivative:
+            shifts = (share * size * offsets).tolist()
+            return [Difference(weights_for(shifts, order), list(map(moved, shifts)))]
+
+        gamma = against_narrower(partial(derivative, 2, 1.0), _FIVE_POINT_ORDER)
+        return gamma, against_wider(partial(derivative, 1, 0.5), _FIVE_POINT_ORDER)
+
+    def _pathwise(self) -> tuple[Sized, Sized] | None:
+        payoffs = list(filter(None, map(self.terms.spot_derivative, (2, 1))))
         if not (payoffs and self.base.dynamics.homogeneous):
             return None
         estimator = replace(self.base.estimator, conditional=True)
-        delta, gamma = (replace(self.base, payoffs=(payoff,), estimator=estimator) for payoff in payoffs)
-        return ([Difference([1.0], [delta])], [Difference([1.0], [gamma])]) if delta.generator.smooths else None
+        simulations = [replace(self.base, payoffs=(payoff,), estimator=estimator) for payoff in payoffs]
+        gamma, delta = (unmeasured([Difference([1.0], [each])]) for each in simulations)
+        return (gamma, delta) if simulations[0].generator.smooths else None
 
-    def by_spot(self, asset: int) -> Derivative:
-        """Delta alone, from one more valuation of each path."""
-        return slope(self.base, partial(self.with_spots, [asset]), self._spot(asset), self.market_share)
+    def _kept(self, moved: Callable[[float], Simulation]) -> Callable[[float], Simulation]:
+        """The same function of a change in an input, which sets each simulation up only once."""
+        return cache(lambda h: moved(h) if h else self.base)
+
+    def _slope(self, moved: Callable[[float], Simulation], x: Parameter, share: float) -> Sized:
+        """By ``x``, which is bumped by a share of its scale, from one more valuation of each path."""
+        moved, widest = self._kept(moved), offsets_within(x, 2 * share * x.scale)
+        return against_wider(lambda size: slope(moved, [0.5 * size * h for h in widest]))
+
+    def through(self, moved: Callable[[float], Simulation], x: Parameter, bump: float) -> Sized:
+        """By ``x``, from a valuation of each path on each side."""
+        return self._from_offsets(moved, [0.5 * h for h in offsets_within(x, 2 * bump)])
+
+    def _from_offsets(self, moved: Callable[[float], Simulation], offsets: Sequence[float], order: float = 2) -> Sized:
+        moved = self._kept(moved)
+
+        def derivative(size: float) -> Derivative:
+            shifts = [size * h for h in offsets]
+            return [Difference(weights_for(shifts, 1), list(map(moved, shifts)))]
+
+        return against_wider(derivative, order)
+
+    def by_spot(self, asset: int) -> Sized:
+        """Delta alone."""
+        return self._slope(partial(self.with_spots, [asset]), self._spot(asset), self.market_share)
 
     def parameters(self) -> dict[str, Parameter]:
         """The model's."""
         return self.base.dynamics.named_parameters(self.base.grid.maturity)
 
-    def by_parameter(self, name: str, x: Parameter) -> Derivative:
+    def by_parameter(self, name: str, x: Parameter) -> Sized:
         """By one of those."""
 
         def moved(h: float) -> Simulation:
             return replace(self.base, dynamics=self.base.dynamics.with_parameters({name: x.value + h}))
 
-        return slope(self.base, moved, x, self.share) if x.scale else ZERO
+        return self._slope(moved, x, self.share) if x.scale else unmeasured(ZERO)
 
-    def vega(self, assets: Sequence[int]) -> Derivative:
+    def vega(self, assets: Sequence[int]) -> Sized:
         """By an amount that is added to the square roots of some assets' variances today."""
         dynamics, maturity = self.base.dynamics, self.base.grid.maturity
         models = [dynamics.assets[asset] for asset in assets]
@@ -202,48 +250,48 @@ class Bumps:
             ]
             return replace(self.base, dynamics=dynamics.with_assets(members))
 
-        offsets = [sign * self.share * max(scale, _DEVIATIONS[0]) for sign in (1, -1)]
-        return [Difference(weights_for(offsets, 1), list(map(moved, offsets)))]
+        bump = self.share * max(scale, _DEVIATIONS[0])
+        return self._from_offsets(moved, [bump, -bump])
 
-    def by_rates(self, assets: Sequence[int], risk_free: bool) -> Derivative:
+    def by_rates(self, assets: Sequence[int], risk_free: bool) -> Sized:
         """By a parallel shift of the zero rates, or else of some assets' dividend yields."""
         markets = self.base.markets
         bump = self.market_share * min(map(self.resolution, assets)) / max(markets[0].times[-1], 1 / 365)
 
-        def shifted(h: float) -> list[Market]:
+        def moved(h: float) -> Simulation:
             shifts = (h, 0.0) if risk_free else (0.0, h)
-            return [market.shifted(*shifts) if k in assets else market for k, market in enumerate(markets)]
+            shifted = (market.shifted(*shifts) if k in assets else market for k, market in enumerate(markets))
+            return replace(self.base, markets=tuple(shifted))
 
-        return self.between([bump, -bump], [shifted(bump), shifted(-bump)])
+        return self._from_offsets(moved, [bump, -bump])
 
-    def between(self, offsets: Sequence[float], markets: Sequence[Sequence[Market]]) -> Derivative:
-        """By an input that gives these markets at these offsets."""
-        return [Difference(weights_for(offsets, 1), [replace(self.base, markets=tuple(each)) for each in markets])]
-
-    def theta(self) -> Derivative:
+    def theta(self) -> Sized:
         """By calendar time."""
-        dynamics, times = self.base.dynamics, self.base.markets[0].times
+        dynamics, markets, times = self.base.dynamics, self.base.markets, self.base.markets[0].times
         if times[-1] <= TODAY:
-            return ZERO
+            return unmeasured(ZERO)
         dates = [self.terms.first_date, *(asset.steady_time for asset in dynamics.assets)]
-        dates += [time for market in self.base.markets for time in market.dividends.cum_times.tolist()]
+        dates += [time for market in markets for time in market.dividends.cum_times.tolist()]
+        if self.terms.reads_whole_curves or not dynamics.homogeneous:  # A kink must stay on its node.
+            grid = self.base.grid
+            middles = Grid.through(np.append(grid.times[:-1] + 0.5 * grid.steps, grid.maturity))
+            dates += kinks_missed_by(middles, dynamics, markets).tolist()
         first = min((time for time in dates if time > TODAY), default=math.inf)
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
+        moved = partial(aged, self.base, first)
         if dynamics.steady_time == 0:
-            offsets = list(offsets_within(Parameter(0.0, first, high=0.0), self.share * first))
-        elif self._rough or not dynamics.continuous:
-            offsets = [k * self._shrunk(_TIME_BUMP) * first for k in (-2, -1, 1, 2)]
-        else:
-            offsets = [-self.share * first, self.share * first]
-        return [Difference(weights_for(offsets, 1), [aged(self.base, first, dt) for dt in offsets])]
+            return self.through(moved, Parameter(0.0, first, high=0.0), self.share * first)
+        if self._rough or not dynamics.continuous:
+            return self._from_offsets(moved, [k * _TIME_BUMP * first for k in (-2, -1, 1, 2)], _FIVE_POINT_ORDER)
+        return self._from_offsets(moved, [-self.share * first, self.share * first])
 
 
 def _graded(grid: Grid) -> Grid:
     """Steps that grow from nearly nothing, as the root of the time.
 
     Beside a level that is watched, the bias of the first steps changes with the spot over one step's deviation. It is
-    small in the price, but not in its derivatives.
+    small in the price, but not in its derivatives, in which it may fall only as the root of the step.
     """
     middles = grid.times[:-1] + 0.5 * grid.steps
     longest = 2 * np.sqrt(middles * grid.maturity) / len(grid.steps)

@@ -141,7 +141,7 @@ class MultilevelEstimator:
         workers: Workers,
     ) -> None:
         assert target.tolerance is not None
-        self._refinement, self._simulation, self._seed = refinement, simulation, seed
+        self.refinement, self._simulation, self._seed = refinement, simulation, seed
         self._target, self._tolerance, self._workers = target, target.tolerance, workers
         coarsest = simulation(0, seed)
         self._rare, job = RareOutcomes(coarsest), Job([coarsest])
@@ -160,6 +160,11 @@ class MultilevelEstimator:
         return [level.run for level in self._levels]
 
     @property
+    def finest(self) -> int:
+        """The last level so far."""
+        return len(self._coupled)
+
+    @property
     def _coupled(self) -> list[_Level]:
         return [level for level in self._levels if level.coupled]
 
@@ -176,8 +181,8 @@ class MultilevelEstimator:
     def remaining_work(self) -> float:
         """A forecast of the work that `converge` would take."""
         plan, bias = self._plan(), float(np.mean(self._bias(), axis=0)[self._prices].max())
-        added = self._refinement.levels_to_divide_bias(bias / self._target.bias)
-        if len(self._coupled) + added > self._refinement.finest:
+        added = self.refinement.levels_to_divide_bias(bias / self._target.bias)
+        if len(self._coupled) + added > self.refinement.finest:
             return math.inf
         return self._work(plan) + (2**added - 1) * self._work_of_another_level() - self._work()
 
@@ -194,7 +199,7 @@ class MultilevelEstimator:
                 raise target.too_much_work(max(plan), self._work(plan))
             least, most = (bound[self._prices].max() for bound in self._bias())
             # With few differences to trust, noise alone would add level after level; so the samples come first.
-            premature = self._refinement.trusted > 1 and least <= target.bias and any(grows)
+            premature = self.refinement.trusted > 1 and least <= target.bias and any(grows)
             if most > target.bias and not premature:
                 self._lower_bias(plan)
             elif any(grows) and (alone := self._finest_alone(plan)) is not None:
@@ -281,7 +286,7 @@ class MultilevelEstimator:
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
         """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
-        r, levels = self._refinement.bias_ratio, self._coupled[self._refinement.trusted - 1 :][::-1]
+        r, levels = self.refinement.bias_ratio, self._coupled[self.refinement.trusted - 1 :][::-1]
         scaled = [(level, r ** (back + 1) / (1 - r)) for back, level in enumerate(levels[:_TRUSTED_LEVELS])]
         return [(level, s * abs(level.difference), s * np.sqrt(level.reported.difference)) for level, s in scaled]
 
@@ -309,7 +314,7 @@ class MultilevelEstimator:
                 samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
                 options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
         work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
-        if len(self._coupled) < self._refinement.finest and self._work_of_another_level() < work:
+        if len(self._coupled) < self.refinement.finest and self._work_of_another_level() < work:
             if (total := self._work() + 2 * FIRST_COUPLED_SAMPLES * self._levels[-1].cost) > target.max_work:
                 raise target.too_much_work(max(plan), max(total, self._work(plan)))
             self._add_level()

@@ -49,6 +49,8 @@ class Pricing:
     fewest_for_greeks: int = 0
     #: The standard deviations over the seeds of a model that is itself calibrated by simulation.
     calibration_errors: Array | None = None
+    #: If the finest level halves the steps of the one before: that one, and the share of its bias that is left.
+    coarser: tuple[Simulation, float] | None = None
 
     @property
     def simulation(self) -> Simulation:
@@ -127,7 +129,15 @@ def _to_tolerance(
         if work > _WORTH_A_TRIAL * trial and (other := started(refinement)).remaining_work() < work:
             best = other
     best.converge()
-    return Pricing(best.runs, *best.estimate())
+    coarser = _coarser(best.refinement, partial(simulation, best.refinement), best.finest, seed)
+    return Pricing(best.runs, *best.estimate(), coarser=coarser)
+
+
+def _coarser(
+    refinement: Refinement, simulation: Callable[[int, int], Simulation], level: int, seed: int
+) -> tuple[Simulation, float] | None:
+    halves = level > 0 and len(refinement.level(level)[1].steps) > len(refinement.level(0)[1].steps)
+    return (simulation(level - 1, seed), refinement.bias_ratio) if halves else None
 
 
 def _to_samples(
@@ -148,4 +158,4 @@ def _to_samples(
         share = refinement.bias_ratio ** (level - first) / (1 - refinement.bias_ratio)
         biases = share * np.maximum(differences, difference_errors)
     run = Run(Job([simulation(level, seed)]), workers, target.samples)
-    return Pricing([run], run.values, run.errors, biases)
+    return Pricing([run], run.values, run.errors, biases, coarser=_coarser(refinement, simulation, level, seed))

@@ -182,7 +182,7 @@ class Job:
         widths = [payoff.width for payoff in leader.payoffs]
         with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
             results = [
-                each.samples(_shared(shocks, leader.generator, each.generator), size) for each in self.simulations
+                each.samples(shared(shocks, leader.generator, each.generator), size) for each in self.simulations
             ]
             return [
                 (self._combine(weights, parts, width), width)
@@ -200,7 +200,7 @@ class Job:
         return total
 
 
-def _shared(shocks: Shocks, fine: PathGenerator, coarse: PathGenerator) -> Shocks:
+def shared(shocks: Shocks, fine: PathGenerator, coarse: PathGenerator) -> Shocks:
     """The same Brownian motions, over steps that may be a multiple of those they were made for."""
     parts = [len(a.steps) // max(len(b.steps), 1) or 1 for a, b in zip(fine.drivers, coarse.drivers, strict=True)]
     return shocks._replace(drivers=tuple(d._replace(merge=n) for d, n in zip(shocks.drivers, parts, strict=True)))
