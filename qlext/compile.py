@@ -48,6 +48,8 @@ def main() -> None:
         raise SystemExit(f"no example reaches these kernels, which will compile when first used: {', '.join(missed)}")
     if any(each.entry.stats.cache_path is None for each in kernels.values()):
         raise SystemExit("there is no folder in which to keep the kernels; set NUMBA_CACHE_DIR to a writable one")
+    if failure := next(filter(None, (each.entry._cache.failure for each in kernels.values())), None):
+        raise SystemExit(f"some kernels could not be kept, and will compile again when first used: {failure}")
     folder = os.path.commonpath([each.entry.stats.cache_path for each in kernels.values()])
     print(f"{len(kernels)} kernels are ready under {folder}, after {time.perf_counter() - start:.0f} s.")
 

@@ -1,4 +1,4 @@
-"""A shorter way through Numba and LLVM. What leans on how Numba compiles and caches is here and in `lowering`.
+"""A shorter way through Numba and LLVM. What leans on Numba's internals is here, in `lowering` and in `cache`.
 
 Numba optimises each function twice and makes machine code for it, and then does both again within each of its callers.
 Here a function that a kernel calls is only translated to LLVM's language. The kernel that Python calls is optimised as
@@ -10,7 +10,7 @@ On a release of Numba that this has not been tested with, kernels go Numba's own
 import gc
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -19,6 +19,7 @@ import numba
 from numba.core import codegen, compiler, compiler_machinery, typed_passes, types
 
 from qlext.errors import UntestedVersionWarning
+from qlext.sampling.cache import KernelCache
 from qlext.sampling.lowering import Lower
 
 #: The first and the last release of Numba that the tests pass on.
@@ -37,7 +38,7 @@ _IDLE_PASSES = {
 _known_calls: dict[Any, Any] = {}
 
 
-def dispatcher(function: Callable[..., Any], stamp: Any = None, **options: Any) -> Any:
+def dispatcher(function: Callable[..., Any], stamp: list[str] | None = None, **options: Any) -> Any:
     """``numba.njit(**options)(function)``. Given a ``stamp``, it is cached on disk for as long as that stays equal."""
     if _is_tested():
         options["pipeline_class"] = _Pipeline
@@ -46,15 +47,9 @@ def dispatcher(function: Callable[..., Any], stamp: Any = None, **options: Any) 
     # Numba would compile a function, and all that it calls, again for each constant that a caller passes.
     if resolve := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda args, keywords: resolve(tuple(map(types.unliteral, args)), keywords)
-    if stamp is None:
-        return compiled
-
-    try:
-        compiled.enable_caching()
-        index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp and stamp  # Numba's own stamp is of the kernel's file alone.
-    except (RuntimeError, AttributeError):  # There is no writable folder, or no stamp to replace: cache nothing.
-        return dispatcher(function, **options)
+    if stamp is not None:
+        with suppress(RuntimeError, OSError, AttributeError):  # There is no writable folder, or this Numba is unlike.
+            compiled._cache = KernelCache(function, stamp)
     return compiled
 
 

@@ -6,7 +6,7 @@ loops run across the tile and select rather than branch, so that LLVM turns them
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -28,7 +28,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 TILE = 256
 _CACHE_LINE = 64
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},  # Fused multiply-add only: NaN and infinity keep their meaning.
@@ -74,22 +74,40 @@ def _callee(function: Callable[..., Any], **options: Any) -> Any:
     return compiler.dispatcher(function, no_cpython_wrapper=True, **(_OPTIONS | options))
 
 
+def _named(function: Any) -> Iterator[tuple[str, Any]]:
+    """What a function takes from outside: its defaults, its globals, and those of the modules that it names."""
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    yield "defaults", function.__defaults__
+    yield from zip(names, values, strict=True)
+    for module in filter(inspect.ismodule, values):
+        yield from ((f"{module.__name__}.{name}", vars(module).get(name)) for name in names)
+
+
 def _reached(function: Any, found: dict[Any, None]) -> dict[Any, None]:
     """Add to ``found`` a function, and all the compiled ones that it calls, however indirectly."""
     found[function] = None
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
+    for _, value in _named(function):
         if (isinstance(value, Kernel) or is_jitted(value)) and value.__wrapped__ not in found:
             _reached(value.__wrapped__, found)
     return found
 
 
 def _stamp(function: Callable[..., Any]) -> list[str]:
-    """All that a kernel's machine code comes from: files, and the numbers that they import."""
+    """All that a kernel's machine code comes from: files, and the constants that they import."""
     reached = _reached(function, {})
     digests = {*_COMPILER_DIGESTS, *(_digest(inspect.getfile(each)) for each in reached)}
-    named = [(name, each.__globals__.get(name)) for each in reached for name in each.__code__.co_names]
-    return sorted({*digests, *(repr(pair) for pair in named if isinstance(pair[1], int | float))})
+    constants = ((each, name, _constant(value)) for each in reached for name, value in _named(each))
+    return sorted({*digests, *(f"{each.__qualname__} {name} {text}" for each, name, text in constants if text)})
+
+
+def _constant(value: Any) -> str:
+    """A value that Numba would write into the machine code, in full; or nothing, for any other."""
+    if isinstance(value, tuple):
+        return repr([*getattr(value, "_fields", ()), *map(_constant, value)])
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    return repr(value) if isinstance(value, int | float | complex | str | np.generic) else ""
 
 
 @cache
