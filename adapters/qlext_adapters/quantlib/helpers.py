@@ -3,6 +3,9 @@
 The helper gets a real ``ql.AnalyticEuropeanEngine``. At an enormous volatility a call is worth the spot and a put the
 discounted strike, so a curve that discounts both of them to the Python price hands that price over. The curve is a
 ``ql.CompositeZeroYieldStructure``, which unlike a quote asks Python every time, and so needs no notifications.
+
+A price that fails is handed over as NaN, which C++ refuses with an exception of its own. An optimiser may catch that
+and skip the draw, as it does with QuantLib's engines; a Python exception would stay pending, and break the next call.
 """
 
 import itertools
@@ -42,11 +45,18 @@ def _bridge(terms: Terms, engine: Engine) -> Any:
     origin, counter, strike = ql.Date.minDate(), ql.Actual365Fixed(), terms.arguments["strike"]
 
     def rate(one_over_time: float, _: float) -> float:
+        failures = getattr(_this_thread, "failures", None)
+        if failures:
+            if _stops(failures[0]):
+                return math.nan
+            failures.clear()  # The optimiser has gone on.
         try:
             price = lazy.get(lambda: engine._calculate(terms).result("NPV"))
-        except BaseException as failure:  # C++ would report only that a Python function failed.
-            _this_thread.failure = failure
-            raise
+        except BaseException as failure:
+            if failures is None:  # No hook is waiting to raise it.
+                raise
+            failures.append(failure)
+            return math.nan
         return -math.log(max(price / strike, _SMALLEST_PRICE)) * one_over_time
 
     # A discount of 1/e at every date is a zero rate of one over the time.
@@ -58,15 +68,27 @@ def _bridge(terms: Terms, engine: Engine) -> Any:
     return ql.AnalyticEuropeanEngine(process)
 
 
+def _stops(failure: BaseException) -> bool:
+    """Whether a failure ends a calibration, as an interrupt does, and is not just a draw that cannot be priced."""
+    return not isinstance(failure, RuntimeError | ArithmeticError)
+
+
 def _relaying(in_cpp: patching.Method) -> patching.Method:
+    """A method that raises the failure of a Python price, where C++ would name only the NaN."""
+
     def method(*args: Any, **kwargs: Any) -> Any:
-        _this_thread.failure = None
+        outer = getattr(_this_thread, "failures", None)
+        failures = _this_thread.failures = list[BaseException]()
         try:
-            return in_cpp(*args, **kwargs)
+            result = in_cpp(*args, **kwargs)
+            if not (failures and _stops(failures[0])):
+                return result
         except RuntimeError:
-            if _this_thread.failure is None:
+            if not failures:
                 raise
-        raise vars(_this_thread).pop("failure")
+        finally:
+            _this_thread.failures = outer
+        raise failures.pop()
 
     return method
 
