@@ -6,13 +6,13 @@ in C++, where asking for a price is then an error, and a `Binding` in Python, fr
 
 import weakref
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeGuard
 
 import QuantLib as ql
 
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
-from qlext_adapters.quantlib.identity import UNKNOWN_INSTRUMENT, original_of, register
+from qlext_adapters.quantlib.identity import UNKNOWN_INSTRUMENT, State, original_of, register, state_of
 from qlext_adapters.quantlib.signals import Lazy
 
 _SERVED = {
@@ -34,6 +34,8 @@ class Outcome(Protocol):
 class Engine(ql.PricingEngine):
     """The base of Python engines. It has no C++ part, so C++ refuses it wherever it is not hooked."""
 
+    _qlext_engine = True
+
     def __init__(self) -> None:
         pass
 
@@ -50,73 +52,85 @@ class Engine(ql.PricingEngine):
 
 def is_python_engine(engine: Any) -> bool:
     """Whether ``engine`` is an `Engine`, even one from before this module was reloaded."""
-    return isinstance(engine, ql.PricingEngine) and hasattr(engine, "_calculate")
+    return hasattr(type(engine), "_qlext_engine")
 
 
 class Binding(Lazy[Outcome]):
     """One instrument's lazy results."""
 
-    def __init__(self, instrument: Any, engine: Engine) -> None:
-        super().__init__([*engine._observables(), *getattr(instrument, "_qlext_observables", ())])
-        self.engine, self._instrument = engine, weakref.ref(instrument)
+    def __init__(self, state: State, engine: Engine) -> None:
+        super().__init__([*engine._observables(), *state.observables])
+        self.engine, self._state = engine, weakref.ref(state)
 
     def update(self) -> None:
         super().update()
-        if (instrument := self._instrument()) is not None:
-            _notify(instrument)
+        if (state := self._state()) is not None:
+            _notify(state)
 
     def outcome(self, instrument: Any) -> Outcome:
         """The results, calculated if need be."""
-        return self.get(lambda: self.engine._calculate(instrument), instrument._qlext_frozen)
+        frozen = (state := self._state()) is not None and state.frozen
+        return self.get(lambda: self.engine._calculate(original_of(instrument)), frozen)
+
+
+def binding_of(instrument: Any) -> Any:
+    """The `Binding` of ``instrument``, or None if it has no Python engine."""
+    return None if (state := state_of(instrument)) is None else state.binding
 
 
 def outcome_of(instrument: Any) -> Outcome | None:
     """The results of ``instrument``, if it has a Python engine."""
-    instrument = original_of(instrument)
-    binding = getattr(instrument, "_qlext_binding", None)
-    return None if binding is None else binding.outcome(instrument)
+    return None if (binding := binding_of(instrument)) is None else binding.outcome(instrument)
 
 
-def set_engine(instrument: Any, engine: Any) -> None:
-    """Give ``instrument`` any engine. While it is frozen it keeps its results, and the change waits."""
+def set_engine(state: State, engine: Any) -> None:
+    """Give an instrument any engine. While it is frozen it keeps its results, and the change waits."""
     ours = is_python_engine(engine)
-    if ours and type(instrument) is ql.Instrument:
-        raise Error(UNKNOWN_INSTRUMENT)
-    if ours:
-        register(instrument)
-    else:
-        patching.original("Instrument", "setPricingEngine")(instrument, engine)
-    if instrument._qlext_frozen:
-        instrument._qlext_waiting = (engine,)
+    if not ours:
+        patching.original("Instrument", "setPricingEngine")(state.in_cpp, engine)
+    if state.frozen:
+        state.waiting = (engine,)
         return
-    instrument._qlext_binding = Binding(instrument, engine) if ours else None
+    state.binding = Binding(state, engine) if ours else None
     if ours:
-        patching.original("Instrument", "setPricingEngine")(instrument, None)
-        for composite in list(vars(instrument).get("_qlext_composites", ())):
-            composite._qlext_sum_legs()
-    _notify(instrument)
+        patching.original("Instrument", "setPricingEngine")(state.in_cpp, None)
+        for composite in list(state.composites or ()):
+            assert composite.sum_legs is not None
+            composite.sum_legs(composite)
+    _notify(state)
 
 
-def _notify(instrument: Any) -> None:
-    if trigger := vars(instrument).get("_qlext_trigger"):
-        trigger.setValue(trigger.value() + 1)
-    if not instrument._qlext_frozen:  # Thawing is the one way to make a lazy object notify that is always open.
-        patching.compiled("LazyObject", "freeze")(instrument)
-        patching.compiled("LazyObject", "unfreeze")(instrument)
+def _notify(state: State) -> None:
+    if state.trigger is not None:
+        state.trigger.setValue(state.trigger.value() + 1)
+    if not state.frozen:  # Thawing is the one way to make a lazy object notify that is always open.
+        patching.compiled("LazyObject", "freeze")(state.in_cpp)
+        patching.compiled("LazyObject", "unfreeze")(state.in_cpp)
 
 
-def _thaw(instrument: Any) -> None:
-    instrument._qlext_frozen = False
-    if waiting := vars(instrument).pop("_qlext_waiting", None):
-        set_engine(instrument, *waiting)
+def _thaw(state: State) -> None:
+    waiting, state.waiting, state.frozen = state.waiting, (), False
+    if waiting:
+        set_engine(state, *waiting)
 
 
 def _deep_update(instrument: Any) -> None:
     """Do for Python's results what ``deepUpdate`` does for those in C++, which goes through a composite's legs."""
-    for leg, _ in vars(instrument).get("_qlext_legs", ()):
-        _deep_update(leg)
-    if instrument._qlext_binding is not None:
-        instrument._qlext_binding.deep_update()
+    if (state := state_of(instrument)) is not None:
+        for leg, _ in state.legs or ():
+            _deep_update(leg)
+        if state.binding is not None:
+            state.binding.deep_update()
+
+
+def _is_priced_in_python(state: State | None) -> TypeGuard[State]:
+    """Whether an instrument has a Python engine, or waits for one."""
+    return state is not None and (state.binding is not None or bool(state.waiting))
+
+
+def _is_written_in_python(instrument: Any) -> bool:
+    """Whether it is a `PythonInstrument`, even one from before this module was reloaded."""
+    return hasattr(type(instrument), "_qlext_binding")
 
 
 def install() -> None:
@@ -128,43 +142,52 @@ def install() -> None:
     )
 
     def setPricingEngine(self: Any, arg2: Any) -> None:  # The argument has SWIG's name.
-        if (original := original_of(self)) is not self:
-            original.setPricingEngine(arg2)
-        elif self._qlext_binding is None and not self._qlext_frozen and not hasattr(arg2, "_calculate"):
+        if not is_python_engine(arg2) and not _is_priced_in_python(state_of(self)):
             set_in_cpp(self, arg2)
+        elif _is_written_in_python(original := original_of(self)):
+            PythonInstrument.setPricingEngine(original, arg2)
+        elif type(original) is ql.Instrument and is_python_engine(arg2):
+            raise Error(UNKNOWN_INSTRUMENT)
         else:
-            set_engine(self, arg2)
+            set_engine(register(original), arg2)
 
     def freeze(self: Any) -> None:
         freeze_in_cpp(self)
-        original_of(self)._qlext_frozen = True
+        if issubclass(type(self), ql.Instrument):
+            register(self).frozen = True
+        elif (state := state_of(self)) is not None:
+            state.frozen = True
 
     def unfreeze(self: Any) -> None:
-        _thaw(original_of(self))
+        if (state := state_of(self)) is not None:
+            _thaw(state)
         unfreeze_in_cpp(self)
 
     def recalculate(self: Any) -> None:
-        self = original_of(self)
-        frozen = self._qlext_frozen
-        _thaw(self)
+        if not _is_priced_in_python(state := state_of(self)):
+            recalculate_in_cpp(self)
+            return
+        frozen = state.frozen
+        _thaw(state)
         try:
-            if self._qlext_binding is None:
+            if state.binding is None:
                 recalculate_in_cpp(self)
             else:
-                self._qlext_binding.forget()
-                self._qlext_binding.outcome(self)
-                _notify(self)
+                state.binding.forget()
+                state.binding.outcome(self)
+                _notify(state)
         finally:
             if frozen:
                 freeze(self)
 
     def deepUpdate(self: Any) -> None:
         patching.compiled("LazyObject", "deepUpdate")(self)
-        _deep_update(original_of(self))
+        _deep_update(self)
 
     def isExpired(self: Any) -> bool:
-        original = original_of(self)
-        return is_expired_in_cpp(self) if original is self else original.isExpired()
+        if type(self) is ql.Instrument and _is_written_in_python(original := original_of(self)):
+            return original.isExpired()
+        return is_expired_in_cpp(self)
 
     for hook in (setPricingEngine, isExpired):
         patching.replace("Instrument", hook.__name__, hook)
@@ -172,7 +195,6 @@ def install() -> None:
         patching.replace("LazyObject", method.__name__, method)
     if patching.exists("LazyObject", "deepUpdate"):
         patching.replace("LazyObject", "deepUpdate", deepUpdate)
-    ql.LazyObject._qlext_binding, ql.LazyObject._qlext_frozen = None, False
     served = [(class_name, name) for class_name, names in _SERVED.items() for name in names.split()]
     for class_name, name in served + [pair for pair in _SERVED_WHERE_PRESENT if patching.exists(*pair)]:
         patching.replace(class_name, name, _serving(name, patching.compiled(class_name, name)))
@@ -184,17 +206,16 @@ def install() -> None:
 
 def _serving(name: str, in_cpp: patching.Method) -> patching.Method:
     def method(self: Any) -> Any:
-        self = original_of(self)
-        if self._qlext_binding is None:
+        if (state := state_of(self)) is None or state.binding is None:
             return in_cpp(self)
-        return self._qlext_binding.outcome(self).result(name)
+        return state.binding.outcome(self).result(name)
 
     return method
 
 
 def _engine_getter(in_cpp: patching.Method) -> patching.Method:
     def method(self: Any) -> Any:
-        binding = original_of(self)._qlext_binding
+        binding = binding_of(self)
         return in_cpp(self) if binding is None else binding.engine
 
     return method
@@ -204,18 +225,22 @@ class PythonInstrument(ql.Stock):
     """The base of instruments that are written in Python. C++ sees a stock whose quote is their price."""
 
     def __init__(self, observables: Iterable[Any] = ()) -> None:
-        self._qlext_observables = tuple(observables)
-        self._qlext_trigger = ql.SimpleQuote(0.0)
-        reference = weakref.ref(self)
-        price = ql.DerivedQuote(ql.QuoteHandle(self._qlext_trigger), lambda _: _price(reference()))
+        trigger, reference = ql.SimpleQuote(0.0), weakref.ref(self)
+        price = ql.DerivedQuote(ql.QuoteHandle(trigger), lambda _: _price(reference()))
         super().__init__(ql.QuoteHandle(price))
-        set_engine(self, _NoEngine())
+        state = register(self)
+        state.observables, state.trigger = tuple(observables), trigger
+        set_engine(state, _NoEngine())
 
     def setPricingEngine(self, engine: Any) -> None:
         """Set one of qlext's engines, or None."""
         if engine is not None and not is_python_engine(engine):
             raise Error(f"{type(self).__name__} takes only qlext's engines, not {type(engine).__name__}")
-        set_engine(self, _NoEngine() if engine is None else engine)
+        set_engine(register(self), _NoEngine() if engine is None else engine)
+
+    @property
+    def _qlext_binding(self) -> Any:
+        return binding_of(self)
 
     def _result(self, name: str) -> float:
         return self._qlext_binding.outcome(self).result(name)

@@ -9,7 +9,7 @@ import QuantLib as ql
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.binding import Engine, Outcome, set_engine
-from qlext_adapters.quantlib.identity import original_of, register
+from qlext_adapters.quantlib.identity import State, original_of, plain, register, state_of
 
 
 class _Total(NamedTuple):
@@ -26,7 +26,7 @@ class _SumOfLegs(Engine):
         self._legs = legs
 
     def _observables(self) -> Iterable[Any]:
-        return (leg for leg, _ in self._legs)
+        return (plain(leg) for leg, _ in self._legs)
 
     def _calculate(self, instrument: Any) -> Outcome:
         return _Total(sum(multiplier * ql.Instrument.NPV(leg) for leg, multiplier in self._legs))
@@ -34,27 +34,33 @@ class _SumOfLegs(Engine):
 
 def legs_of(instrument: Any) -> list[tuple[Any, float]] | None:
     """The legs of a composite, each with its multiplier; None for any other instrument."""
-    return vars(original_of(instrument)).get("_qlext_legs")
+    return None if (state := state_of(instrument)) is None else state.legs
 
 
-def _sum_legs(composite: Any) -> None:
-    binding = composite._qlext_binding
-    if binding is None or not hasattr(binding.engine, "_legs"):
-        set_engine(composite, _SumOfLegs(composite._qlext_legs))
+def _sum_legs(composite: State) -> None:
+    assert composite.legs is not None
+    if composite.binding is None or not hasattr(composite.binding.engine, "_legs"):
+        set_engine(composite, _SumOfLegs(composite.legs))
 
 
 def _adding(in_cpp: patching.Method, sign: float) -> patching.Method:
     def method(self: Any, instrument: Any, multiplier: float = 1.0) -> None:
         in_cpp(self, instrument, multiplier)
-        if "_qlext_legs" not in vars(self):  # Built before the hooks, so it may have legs that are not known.
+        composite = state_of(self)
+        if composite is None or composite.legs is None:  # Built before the hooks, so its legs are not all known.
             return
-        instrument = original_of(instrument)
-        self._qlext_legs.append((instrument, sign * multiplier))
-        vars(instrument).setdefault("_qlext_composites", weakref.WeakSet()).add(self)
-        if self._qlext_binding is not None:
-            self._qlext_binding.watch(instrument)
-        elif instrument._qlext_binding is not None:
-            _sum_legs(self)
+        if instrument is None:  # An old QuantLib refuses it only when it is priced.
+            return
+        # SWIG also takes a wrapper that passes on an instrument's attributes.
+        instrument = original_of(instrument if issubclass(type(instrument), ql.Instrument) else plain(instrument))
+        leg = register(instrument)
+        composite.legs.append((instrument, sign * multiplier))
+        leg.composites = leg.composites or weakref.WeakSet()
+        leg.composites.add(composite)
+        if composite.binding is not None:
+            composite.binding.watch(leg.in_cpp)
+        elif leg.binding is not None:
+            _sum_legs(composite)
 
     return method
 
@@ -65,10 +71,9 @@ def install() -> None:
 
     def __init__(self: Any) -> None:
         construct(self)
-        self._qlext_legs = []
-        register(self)
+        state = register(self)
+        state.legs, state.sum_legs = state.legs or [], _sum_legs
 
     patching.replace("CompositeInstrument", "__init__", __init__)
     for name, sign in (("add", 1.0), ("subtract", -1.0)):
         patching.replace("CompositeInstrument", name, _adding(patching.original("CompositeInstrument", name), sign))
-    ql.CompositeInstrument._qlext_sum_legs = _sum_legs

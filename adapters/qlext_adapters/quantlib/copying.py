@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
+from qlext_adapters.quantlib.patching import quantlib_class
+
 # Popping from a vector is the one copy constructor that SWIG gives these classes.
 _VECTORS = {
     ql.Date: ql.DateVector,
@@ -24,13 +26,15 @@ def copied(value: Any) -> Any:
     """``value``, safe from later changes. Any iterable becomes a tuple, and what C++ shares stays shared."""
     if type(value) in _VECTORS:  # Python has no way to change one that owns its memory.
         return value if value.thisown else _VECTORS[type(value)](1, value).pop()
+    if hasattr(value, "this"):  # SWIG reads the C++ object, whatever methods Python has added.
+        kind: Any = quantlib_class(value) if _is_sequence(value) else None
+        if hasattr(kind, "__iter__"):
+            return tuple(map(copied, kind.__iter__(value)))
+        return tuple(ql.Array(value)) if kind is ql.Array else value
     return tuple(map(copied, value)) if _is_sequence(value) else value
 
 
 def _is_sequence(value: Any) -> bool:
-    """Whether SWIG would read ``value`` as a vector or an array."""
-    kind = type(value)
-    if hasattr(kind, "thisown"):
-        return hasattr(kind, "__iter__") or isinstance(value, ql.Array)
-    is_scalar = isinstance(value, str | bytes | numbers.Number | np.generic)
-    return not is_scalar and (hasattr(kind, "__iter__") or hasattr(kind, "__getitem__"))
+    """Whether ``value`` has the methods of a vector or an array."""
+    has_items = hasattr(type(value), "__iter__") or hasattr(type(value), "__getitem__")
+    return has_items and not isinstance(value, str | bytes | numbers.Number | np.generic)

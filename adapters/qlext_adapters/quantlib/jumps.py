@@ -7,6 +7,7 @@ import QuantLib as ql
 from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.curves import reading
+from qlext_adapters.quantlib.notes import note, noted
 from qlext_adapters.quantlib.terms import recorded
 
 _MOST_FACTORS_WITHOUT_JUMPS = 3
@@ -29,10 +30,10 @@ def jump_parameters(given: Any) -> Jumps | None:
         process = (recorded(given) or {}).get("process")
         if process is not None and _has_jumps(process):
             raise Error("a ql.HestonModel drops the jumps of its Bates process; build a ql.BatesModel to keep them")
-        return _of_model(tuple(given.params()))
+        return _of_model(tuple(ql.HestonModel.params(given)))
     if not isinstance(given, ql.HestonProcess):
         raise Error(f"a {type(given).__name__} is not a Heston or Bates process or model")
-    if (parameters := vars(given).get("_qlext_model_parameters")) is not None:
+    if (parameters := noted(given, "model_parameters")) is not None:
         return _of_model(parameters)
     if not _has_jumps(given):
         return None
@@ -62,13 +63,14 @@ def install() -> None:
     """Make a model's ``process()`` remember the model's parameters, as a process has no getters for them."""
     for class_name in ("HestonModel", "BatesModel", "HestonModelHandle"):
         if patching.exists(class_name, "process"):
-            patching.replace(class_name, "process", _remembering(patching.original(class_name, "process")))
+            methods = (patching.original(class_name, name) for name in ("process", "params"))
+            patching.replace(class_name, "process", _remembering(*methods))
 
 
-def _remembering(in_cpp: patching.Method) -> patching.Method:
+def _remembering(in_cpp: patching.Method, params: patching.Method) -> patching.Method:
     def process(self: Any) -> Any:
         result = in_cpp(self)
-        result._qlext_model_parameters = tuple(self.params())
+        note(result, model_parameters=tuple(params(self)))
         return result
 
     return process

@@ -12,6 +12,7 @@ from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.curves import reading
 from qlext_adapters.quantlib.identity import pointer_of
+from qlext_adapters.quantlib.notes import note, noted
 
 #: Within 1e-6 of a kink of the smile, ``ql.LocalVolSurface`` differences across it and gives nearly zero or fails. The
 #: forward is often a quoted strike, so every spot is read this much higher.
@@ -44,20 +45,22 @@ def _recording(method: patching.Method, record: patching.Method) -> patching.Met
 
 
 def _record_nodes(surface: Any, args: tuple[Any, ...]) -> None:
-    times = [surface.timeFromReference(each) if isinstance(each, ql.Date) else each for each in args[1]]
-    surface.__dict__["_qlext_times"] = np.array(times, float) if times else None  # An iterator has been used up.
+    times = [
+        ql.TermStructure.timeFromReference(surface, each) if isinstance(each, ql.Date) else each for each in args[1]
+    ]
+    note(surface, times=np.array(times, float) if times else None)  # An iterator has been used up.
     # With no further arguments it is flat beyond its strikes. They may also be given for each time.
     strikes = list(args[2]) if len(args) == 5 else []
     is_rectangle = times and strikes and isinstance(strikes[0], numbers.Real)
-    surface.__dict__["_qlext_strikes"] = np.array(strikes, float) if is_rectangle else None
+    note(surface, strikes=np.array(strikes, float) if is_rectangle else None)
 
 
 def _forget_strikes(surface: Any, args: tuple[Any, ...]) -> None:
-    surface.__dict__["_qlext_strikes"] = None  # It may no longer be linear between them.
+    note(surface, strikes=None)  # It may no longer be linear between them.
 
 
 def _record_first_argument(instance: Any, args: tuple[Any, ...]) -> None:
-    instance.__dict__["_qlext_source"] = args[0] if args else None
+    note(instance, source=args[0] if args else None)
 
 
 def is_local_vol(given: Any) -> bool:
@@ -71,7 +74,7 @@ def linked(given: Any, name: str) -> Any:
         return given
     if not given:
         raise Error(f"the handle to {name} is empty")
-    built, link = vars(given).get("_qlext_source"), given.currentLink()
+    built, link = noted(given, "source"), given.currentLink()
     if not isinstance(built, ql.LocalVolTermStructure):
         return link
     return built if pointer_of(ql.LocalVolTermStructureHandle(built).currentLink()) == pointer_of(link) else link
@@ -86,7 +89,7 @@ def clock_of(given: Any, name: str) -> tuple[ql.Date, Any]:
 
 def black_surface(given: Any, name: str) -> Any:
     """The handle of the Black surface that ``given`` applies Dupire's formula to, if it is known to; or None."""
-    return vars(linked(given, name)).get("_qlext_source") if is_local_vol(given) else None
+    return noted(linked(given, name), "source") if is_local_vol(given) else None
 
 
 def may_hide_black_surface(given: Any, name: str) -> bool:
@@ -109,8 +112,8 @@ class SurfaceReader:
             raise Error(f"{name} ends at time {surface.maxTime():.4g}, before {horizon:.4g}; enable its extrapolation")
         self._surface, self._read = surface, patching.compiled("LocalVolTermStructure", "localVol")
         self._is_constant = isinstance(surface, ql.LocalConstantVol)
-        self.knots = np.empty(0) if self._is_constant else vars(surface).get("_qlext_times")
-        self._strikes = vars(surface).get("_qlext_strikes")
+        self.knots = np.empty(0) if self._is_constant else noted(surface, "times")
+        self._strikes = noted(surface, "strikes")
         self._columns: dict[int, np.ndarray] = {}
 
     def __call__(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:

@@ -51,7 +51,11 @@ def exists(class_name: str, name: str) -> bool:
     return hasattr(getattr(ql, class_name, None), name)
 
 
+def quantlib_class(instance: Any) -> Any:
+    """The QuantLib class that ``instance`` is, whatever Python classes derive from that; or None."""
+    return next((cls for cls in type(instance).__mro__ if vars(ql.QuantLib).get(cls.__name__) is cls), None)
+
+
 def quantlib_name(instance: Any) -> str:
-    """The name of the QuantLib class that ``instance`` is, whatever Python classes derive from that."""
-    classes = type(instance).__mro__
-    return next((cls for cls in classes if cls.__module__.startswith("QuantLib")), classes[0]).__name__
+    """The name of its `quantlib_class`, or else of its own."""
+    return (quantlib_class(instance) or type(instance)).__name__

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from qlext_adapters.errors import Error
-from qlext_adapters.quantlib.identity import original_of
+from qlext_adapters.quantlib.binding import binding_of
 from qlext_adapters.quantlib.signals import updates_enabled
 
 
@@ -29,7 +29,7 @@ def kept_through_bumps(instrument: Any, read_inputs: Callable[[], object]) -> It
     """
     if not updates_enabled():
         raise Error("QuantLib's updates are disabled, so a curve would not follow its quotes; enable them first")
-    restore = original_of(instrument)._qlext_binding.saved()
+    restore = binding_of(instrument).saved()
     try:
         yield
     finally:

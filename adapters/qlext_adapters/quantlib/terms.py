@@ -9,6 +9,7 @@ from qlext_adapters.errors import Error
 from qlext_adapters.quantlib import patching
 from qlext_adapters.quantlib.copying import copied
 from qlext_adapters.quantlib.identity import UNKNOWN_INSTRUMENT, register
+from qlext_adapters.quantlib.notes import note, noted
 
 # For each class, the names of the arguments of each of its constructors. The last few may be left out.
 _CONSTRUCTORS = {
@@ -67,7 +68,8 @@ def _recording(construct: patching.Method) -> patching.Method:
             bound = inspect.signature(construct).bind(self, *args, **kwargs)
             bound.apply_defaults()
             args = bound.args[1:]
-        self.__dict__["_qlext_arguments"] = args
+        if noted(self, "arguments") is None:  # If a constructor is called again, SWIG keeps the first C++ object.
+            note(self, arguments=args)
         if isinstance(self, ql.Instrument):
             register(self)
 
@@ -76,7 +78,7 @@ def _recording(construct: patching.Method) -> patching.Method:
 
 def recorded(instance: Any) -> dict[str, Any] | None:
     """The arguments that ``instance`` was built from, if they were recorded."""
-    given = vars(instance).get("_qlext_arguments")
+    given = noted(instance, "arguments")
     if given is None:
         return None
     kind = patching.quantlib_name(instance)
