@@ -12,10 +12,8 @@ from qlext.arguments import listed
 from qlext.errors import Error, real
 from qlext.montecarlo.dividends import Dividends
 from qlext.montecarlo.market import Market
-from qlext_adapters.quantlib.curves import INSTANT, Curves
+from qlext_adapters.quantlib.curves import DROP_TIME, Curves
 from qlext_adapters.quantlib.dividends import cash_and_rate
-
-_DROP_TIME = 0.5 * INSTANT  # It stays after a date that the day counter puts only an instant earlier.
 
 
 @dataclass(frozen=True)
@@ -64,6 +62,11 @@ class Schedule:
         """Those from one date to another, both included."""
         return Schedule(tuple(each for each in self.payments if first.serialNumber() <= each[0] <= last.serialNumber()))
 
+    @property
+    def dates(self) -> list[ql.Date]:
+        """The ex-dividend dates."""
+        return [ql.Date(day) for day, _, _ in self.payments]
+
     def first_difference(self, other: "Schedule") -> ql.Date | None:
         """The first date on which they do not pay the same, if there is one."""
         differences = set(self.payments) ^ set(other.payments)
@@ -77,8 +80,8 @@ class Schedule:
         days, cash, shares = np.reshape(self.between(curves.today, last or ql.Date.maxDate()).payments, (-1, 3)).T
         times, where = np.unique(curves.times(ql.Date(int(day)) for day in days), return_inverse=True)
         cash, log_kept = (np.bincount(where, each).astype(float) for each in (cash, np.log1p(-shares)))
-        ex_times = np.maximum(times, _DROP_TIME)
-        return Dividends(ex_times - _DROP_TIME, ex_times, cash, log_kept)
+        ex_times = np.maximum(times, DROP_TIME)
+        return Dividends(ex_times - DROP_TIME, ex_times, cash, log_kept)
 
 
 def markets_of(curves: Curves, schedules: Sequence[Schedule], dense: bool) -> list[Market]:

@@ -14,6 +14,8 @@ from qlext_adapters.errors import Error
 #: The time between two dates that share a year fraction, as the 30th and the 31st do under 30/360. It keeps them
 #: apart, each with its own discount and forward, and is too short for the spot to diffuse.
 INSTANT = 1e-9
+#: The time in which the spot drops by a dividend. It stays after a date that is only an instant earlier.
+DROP_TIME = 0.5 * INSTANT
 _SAME_CURVE = 1e-10  # Logs of discount factors that are this close differ by rounding alone.
 
 
@@ -63,6 +65,7 @@ class Curves:
             self.reference = self._curve_date if reference is None else reference
             self.day_counter = process.riskFreeRate().dayCounter() if day_counter is None else day_counter
         self._first = self.reference.serialNumber()
+        self._earliest_time = 0.0
         self._asked: set[int] = set()
         self._year_fractions: dict[int, float] = {}
 
@@ -78,7 +81,11 @@ class Curves:
     def time(self, date: ql.Date) -> float:
         """The time to a date that is not past. It grows with every day, and the next `snapshot` is exact at it."""
         self._asked.add(serial := date.serialNumber())
-        return self._time(serial)
+        return max(self._time(serial), self._earliest_time)
+
+    def pass_todays_drop(self) -> None:
+        """From now on, give today the `time` that is just after a dividend's drop, as every later date has."""
+        self._earliest_time = DROP_TIME
 
     def times(self, dates: Iterable[ql.Date]) -> np.ndarray:
         """The `time` of each date."""
