@@ -41,6 +41,8 @@ class Conventions(NamedTuple):
     monitoring: Sequence[ql.Date] | None = None
     #: Whether an Asian option's average is its strike.
     average_strike: bool = False
+    #: The dates on which any asset goes ex dividend.
+    ex_dates: Sequence[ql.Date] = ()
 
 
 def read(
@@ -56,6 +58,9 @@ def read(
     payoff = _payoff_of(instrument, curves, conventions)
     if curves.misplaces_a_date() or (payoff.accrues and curves.reference != curves.today):
         curves = curves_from(curves.today)
+        payoff = _payoff_of(instrument, curves, conventions)
+    if curves.last_date == curves.today and curves.today in conventions.ex_dates:  # An expiry is always ex dividend.
+        curves.pass_todays_drop()
         payoff = _payoff_of(instrument, curves, conventions)
     if len(curves.assets) > 1 and not payoff.multi_asset:
         kind = instrument.kind if isinstance(instrument, Terms) else type(instrument).__name__
@@ -155,6 +160,8 @@ def _discrete_asian(option: _Option) -> Payoff:
 def _continuous_asian(option: _Option) -> Payoff:
     start = option.given.get("start", ql.Date())
     first = 0.0 if start == ql.Date() else option.times("start of the averaging", [start])[0]
+    if option.expiry_date == option.curves.today:  # There is nothing to average but the spot at expiry.
+        first = option.expiry
     geometric = option.given["average"] == ql.Average.Geometric
     return _asian(option, Average(geometric, np.array([first, option.expiry]), continuous=True))
 

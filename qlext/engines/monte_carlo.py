@@ -101,9 +101,10 @@ class MonteCarloEngine(Engine):
         monitoring = (
             None if monitoringDates is None else checked_dates("monitoringDates", monitoringDates, 1, increasing=False)
         )
-        self._conventions = Conventions(monitoring, flag("averageStrike", averageStrike))
         self._set_model(process)
         self._schedules = self._schedules_of(dividends)
+        ex_dates = [date for schedule in self._schedules for date in schedule.dates]
+        self._conventions = Conventions(monitoring, flag("averageStrike", averageStrike), ex_dates)
 
     @property
     def seed(self) -> int:
