@@ -22,6 +22,7 @@ from qlext_adapters.sheets.screening import DUPLICATES
 from qlext_adapters.sheets.sheet import Sheet, read_sheet
 from qlext_adapters.sheets.sources import is_source, name_of
 from qlext_adapters.sheets.strikes import STRIKE_UNITS
+from qlext_adapters.sheets.text import printable
 
 _UNITS = ("percent", "decimal")
 _DELTA_TYPES = ("Spot", "Fwd", "PaSpot", "PaFwd")
@@ -82,7 +83,8 @@ def readQuotes(
     expiry : ql.Date or datetime.date, optional
         The expiry of a sheet that states none. If it states several, this chooses one.
     sheet : str or int, optional
-        A worksheet's name, or its position from 0. By default, the first that holds quotes.
+        A worksheet's name, or its position from 0, counting hidden ones. By default, the first visible one that holds
+        quotes.
     deltaType, atmType : int, optional
         ``ql.DeltaVolQuote``'s conventions, for a sheet quoted by delta.
     underlying : str, optional
@@ -109,7 +111,8 @@ def readQuotes(
     -----
     qlext.AccuracyWarning
         If the forwards or rates in use disagree with the sheet's or with put-call parity, or if a column that may
-        bear on them is not read.
+        bear on them is not read. Also if hidden cells are read, or a term's cell holds an error or a formula with no
+        stored value.
 
     Examples
     --------
@@ -152,13 +155,14 @@ def readQuotes(
         _constant("deltaType", deltaType, ql.DeltaVolQuote, _DELTA_TYPES),
         _constant("atmType", atmType, ql.DeltaVolQuote, _ATM_TYPES),
     )
+    name = printable(name_of(path))
     try:
         contents = read_sheet(path, request)
         quotes = _quotes(contents, *rates, *conventions)
     except Error as error:
-        raise Error(f"{name_of(path)}: {error}") from None
+        raise Error("\n".join(map(printable, f"{name}: {error}".split("\n")))) from None
     for message in contents.warnings:
-        warnings.warn(f"{name_of(path)}: {message}", AccuracyWarning, stacklevel=2)
+        warnings.warn(f"{name}: {printable(message)}", AccuracyWarning, stacklevel=2)
     return quotes
 
 
@@ -195,7 +199,7 @@ def _quotes(
         bidVolatilities=table["bidVolatility"],
         askVolatilities=table["askVolatility"],
         skipped=dict(table.skipped.counts.most_common()),
-        _notes=tuple(sheet.notes),
+        _notes=tuple(map(printable, sheet.notes)),
     )
 
 

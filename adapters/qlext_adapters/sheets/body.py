@@ -86,6 +86,18 @@ def meanings_of(
     return meanings
 
 
+def without_hidden_twins(meanings: dict[int, Meaning], grid: Grid) -> dict[int, Meaning]:
+    """Return the meanings without those of hidden columns that a visible column with any cells has too."""
+    hidden, rows = grid.worksheet.hidden_columns, grid.rows[grid.header.end :]
+    twins = {meaning for position, meaning in meanings.items() if position in hidden}
+    visible = {
+        meaning
+        for position, meaning in meanings.items()
+        if meaning in twins and position not in hidden and not all(is_missing(row.at(position)) for row in rows)
+    }
+    return {p: meaning for p, meaning in meanings.items() if p not in hidden or meaning not in visible}
+
+
 def positions_of(
     meanings: dict[int, Meaning], rows: Sequence[Row], headings: list[str], header_row: int, questions: Questions
 ) -> dict[str, int]:
@@ -145,6 +157,11 @@ def row_numbers(rows: Sequence[Row]) -> np.ndarray:
     return np.array([row.number for row in rows], int)
 
 
+def is_summary(cells: tuple[str, ...]) -> bool:
+    """Tell whether a row that is not empty is one of totals or averages."""
+    return bool(_SUMMARY.fullmatch(next(filter(None, cells))))
+
+
 def _is_another_header(row: Row, headings: list[str]) -> bool:
     """Tell whether a row puts strikes and quotes in other columns than the header does."""
     terms, first = ([(meaning_of(cell, {}) or [None])[0] for cell in cells] for cells in (row.cells, headings))
@@ -155,7 +172,7 @@ def _is_another_header(row: Row, headings: list[str]) -> bool:
 def _is_remark(cells: tuple[str, ...]) -> bool:
     """Tell a comment, a footnote or a row of totals from a row of quotes."""
     filled = [cell for cell in cells if cell]
-    if _SUMMARY.fullmatch(filled[0]) or (cells[0].startswith("#") and not is_missing(cells[0])):
+    if is_summary(cells) or (cells[0].startswith("#") and not is_missing(cells[0])):
         return True
     if len(filled) <= 2:
         return len(filled) == 1 or not (label_of(filled[0]) or contract_of(filled[0]) or filled[0][0].isdigit())

@@ -14,6 +14,7 @@ from qlext_adapters.sheets.table import Cell, Column
 
 ORDERS = ("dmy", "mdy", "ymd")
 FIRST_YEAR, LAST_YEAR = 1901, 2198  # Within QuantLib's range.
+EPOCH_1900, EPOCH_1904 = date(1899, 12, 30), date(1904, 1, 1)  # Excel's two ways to number the days.
 
 _MAX_LENGTH = 60
 _TIME = re.compile(
@@ -22,7 +23,6 @@ _TIME = re.compile(
 )
 _DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b| ?\([a-z]{1,9}\)$")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
-_SERIAL_EPOCH = date(1899, 12, 30)
 _UNIX_TIME = re.compile(r"(\d{10})(?:\d{3}){0,3}(?:[.,]\d+)?")  # From seconds to nanoseconds.
 _TENOR_PART = re.compile(
     r"(\d{1,4}(?:[.,]\d+)?)[ -]?(?:(d)(?:ays?)?|(w)(?:ks?|eeks?)?|(m)(?:os?|ths?|onths?)?|(y)(?:rs?|ears?)?) ?"
@@ -40,12 +40,17 @@ _PARSER = parser.parser(_FixedCentury())
 
 
 def read_dates(
-    starts: Sequence[Column], ends: Sequence[Column], order: str | None, near: date | None, questions: Questions
+    starts: Sequence[Column],
+    ends: Sequence[Column],
+    order: str | None,
+    near: date | None,
+    epoch: date,
+    questions: Questions,
 ) -> None:
     """Set the values of the columns of quote dates and of expiries to ordinals. Those of tenors stay NaN.
 
     A sheet has one order of day and month, so any cell that can be read in one way only settles it for all.
-    ``near`` is a date that is known to belong with them.
+    ``near`` is a date that is known to belong with them, and ``epoch`` the date whose serial number is 0.
     """
     columns = [*starts, *ends]
     cells: dict[str, Cell] = {}
@@ -54,7 +59,7 @@ def read_dates(
             if text and text not in cells and not tenor_of(text):
                 cells[text] = column.cell(entry)
     in_order = sorted(cells.values())
-    readings = _readings(in_order, order, near) if cells else {"": {}}
+    readings = _readings(in_order, order, near, epoch) if cells else {"": {}}
 
     def has_live_options(reading: dict[str, date]) -> bool:
         first, last = (
@@ -96,11 +101,11 @@ def tenor_of(text: str) -> relativedelta | None:
     return relativedelta(months=int(months), days=round(days + months % 1 * 365 / 12))
 
 
-def parse_date(text: str, order: str) -> date | None:
+def parse_date(text: str, order: str, epoch: date = EPOCH_1900) -> date | None:
     """Return the date that ``text`` spells, using ``order`` only where the spelling leaves it open."""
     text = _DECORATION.sub("", _TIME.sub(" ", text[:_MAX_LENGTH].lower()).strip())
     if _SERIAL.fullmatch(text):
-        return _SERIAL_EPOCH + timedelta(int(text[:5]))
+        return epoch + timedelta(int(text[:5]))
     if stamp := _UNIX_TIME.fullmatch(text):
         found = datetime.fromtimestamp(int(stamp[1]), UTC).date()
         return found if found.year <= LAST_YEAR else None
@@ -128,9 +133,10 @@ def _from_fields(fields: tuple[str, ...], order: str) -> date | None:
     return found if found.day == int(day) and FIRST_YEAR <= found.year <= LAST_YEAR else None
 
 
-def _readings(cells: list[Cell], order: str | None, near: date | None) -> dict[str, dict[str, date]]:
+def _readings(cells: list[Cell], order: str | None, near: date | None, epoch: date) -> dict[str, dict[str, date]]:
     """Return the date of each text, by each order that is possible."""
-    readings = {o: {cell.text: parse_date(cell.text, o) for cell in cells} for o in ([order] if order else ORDERS)}
+    orders = [order] if order else ORDERS
+    readings = {o: {cell.text: parse_date(cell.text, o, epoch) for cell in cells} for o in orders}
     for cell in cells:
         if not any(reading[cell.text] for reading in readings.values()):
             how = f" with dateOrder={order!r}" if order else ""

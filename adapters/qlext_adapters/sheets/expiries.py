@@ -33,7 +33,7 @@ def is_count(column: Column, request: Request) -> bool:
     return all(map(is_number, texts)) and not (request.expiry_unit is None and all(map(is_date, texts)))
 
 
-def order_by_tenors(table: Table, today: date | None) -> str | None:
+def order_by_tenors(table: Table, today: date | None, epoch: date) -> str | None:
     """Return the order of day and month, if one alone puts the expiries where the tenors beside them say."""
     if "tenor" not in table or not (today or "referenceDate" in table):
         return None
@@ -41,7 +41,7 @@ def order_by_tenors(table: Table, today: date | None) -> str | None:
     rows = set(zip(starts, table.columns["tenor"].texts, table.columns["expiry"].texts, strict=True))
 
     def fits(order: str, start: str, tenor: str, expiry: str) -> bool:
-        first, period, last = parse_date(start, order), tenor_of(tenor), parse_date(expiry, order)
+        first, period, last = parse_date(start, order, epoch), tenor_of(tenor), parse_date(expiry, order, epoch)
         if not (first and period and last) or first.year + period.years > LAST_YEAR:
             return False
         return abs((first + period - last).days) <= _ROLL_DAYS
@@ -55,7 +55,7 @@ def fill_merged_cells(table: Table) -> None:
     """Fill in the expiries, if each is written in the first row of its block and nowhere else."""
     column = table.columns["expiry"]
     if not table.is_matrix and len(set(column.rows[column.filled])) == len(column.distinct()):
-        table.columns["expiry"] = column.filled_down()
+        table.columns["expiry"] = column.filled_down(table.lost_expiries)
 
 
 def read_expiries(table: Table, today: date, counted: bool, request: Request, questions: Questions) -> None:

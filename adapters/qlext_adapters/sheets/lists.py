@@ -29,7 +29,7 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     rows, remarks = body.split_body(grid)
     meanings = body.meanings_of(header.headings, rows, request.columns, header_row)
     meanings, assumed = _with_sides(meanings, header.headings, titles[-1:] + grid.rows[header.start : header.end])
-    meanings = _without_unsided_rivals(meanings)
+    meanings = body.without_hidden_twins(_without_unsided_rivals(meanings), grid)
 
     sides = sorted({meaning.side for meaning in meanings.values()} - {0}, reverse=True) or [0]
     positions: dict[int, dict[str, int]] = {}
@@ -52,6 +52,7 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
         columns[term] = _interleaved(parts)
     numbers = np.repeat(body.row_numbers(rows), len(sides))
     table = Table(header_row, header.headings, numbers, columns, Skipped(), sides_assumed=assumed)
+    table.terms_at = {position: meanings[position].term for position in read}
     table.skipped.add("remark", body.row_numbers(remarks))
     sections = _sections(titles, remarks, rows)
     undated = [row for row in titles + remarks if row.number not in sections["expiry"] or not is_date(_line(row))]

@@ -63,7 +63,7 @@ def read_matrix(grid: Grid, request: Request, questions: Questions) -> Table:
     lines = np.broadcast_to(body.row_numbers(rows)[:, None], (len(rows), len(header.headings)))
     matrix = _Upright(header.headings, header.captions, labels, rows, lines, _strike_axis(corner, titles))
     columns = dict(request.columns)
-    if _has_expiries_across(corner, labels, rows, stub, request):
+    if is_turned := _has_expiries_across(corner, labels, rows, stub, request):
         titles = titles + _beside_the_matrix(matrix, stub)
         matrix = _turned(matrix, stub, header_row, request)
         present = {heading.casefold() for heading in matrix.headings}
@@ -76,6 +76,8 @@ def read_matrix(grid: Grid, request: Request, questions: Questions) -> Table:
     positions = body.positions_of(others, matrix.rows, matrix.headings, header_row, questions)
     in_percent = any(map(_IN_PERCENT.search, [corner, *(cell for row in titles for cell in row.cells)]))
     table = _entries(matrix, positions, " (%)" * in_percent, header_row)
+    table.terms_at = {position: label.term for position, label in labels.items()}
+    table.terms_at |= {stub: "strike"} if is_turned else {position: term for term, position in positions.items()}
     table.skipped.add("remark", body.row_numbers(remarks))
     table.titles, table.unread = read_titles(titles + remarks)
     read = {*matrix.labels, *positions.values()}

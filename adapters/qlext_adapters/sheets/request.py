@@ -44,6 +44,8 @@ class Questions:
         self._columns = dict(request.columns)
         self._others = ["..."] if request.given - {"columns"} else []
         self.warnings: list[str] = []
+        #: Warnings about cells that may also be why the sheet is refused.
+        self.gaps: list[str] = []
 
     def __bool__(self) -> bool:
         return bool(self._causes)
@@ -65,9 +67,10 @@ class Questions:
         arguments = [f"{name}={value}" for name, value in self._arguments.items()]
         if self._columns and "columns" not in self._arguments:
             arguments.append(f"columns={self._columns!r}")
-        lines = self._causes
+        lines = self._causes + self.gaps
+        separator = "\n" if len(lines) > 1 else ". "
         if len(lines) > 1:
             lines = [f"{len(lines)} things are missing or ambiguous:", *(f"- {cause}" for cause in lines)]
         if self._arguments:
             lines = [*lines, f"Call readQuotes({', '.join(['path', *self._others, *arguments])})"]
-        return Error(("\n" if len(self._causes) > 1 else ". ").join(lines))
+        return Error(separator.join(lines))

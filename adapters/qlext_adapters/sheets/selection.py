@@ -7,8 +7,8 @@ import numpy as np
 from qlext_adapters.errors import Error
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.table import Table, groups, members, numbered
+from qlext_adapters.sheets.text import some
 
-_MOST_NAMED = 6
 # Exchanges list weekly, quarterly and afternoon-settled series under the usual root and one of these.
 _SERIES_SUFFIXES = ("W", "Q", "P", "PM")
 _STEM_OF_FUTURES = 2  # The letters that all of a product's futures share.
@@ -25,7 +25,7 @@ def choose_underlying(table: Table, request: Request, questions: Questions) -> N
                 table.skip(np.array([not _is_series_of(name, wanted) for name in each]), "other underlying")
                 return
         found = [name for each in names.values() for name in dict.fromkeys(each)]
-        raise Error(f"underlying={request.underlying!r} is not among the sheet's underlyings: {_some(found) or 'none'}")
+        raise Error(f"underlying={request.underlying!r} is not among the sheet's underlyings: {some(found) or 'none'}")
     for term, each in names.items():
         distinct = [name for name in dict.fromkeys(each) if name]
         if _are_identifiers(table, each):
@@ -33,7 +33,7 @@ def choose_underlying(table: Table, request: Request, questions: Questions) -> N
         series = {name + suffix for name in distinct for suffix in _SERIES_SUFFIXES}
         families = [name for name in distinct if name not in series]
         if len(families) > 1 and not _are_futures(table, each, distinct):
-            cause = f"column {table.columns[term].heading!r} has {len(families)} underlyings: {_some(families)}"
+            cause = f"column {table.columns[term].heading!r} has {len(families)} underlyings: {some(families)}"
             questions.ask(f"{cause}; choose one", underlying=repr(families[0]))
             table.skip(np.array([not _is_series_of(name, families[0]) for name in each]), "other underlying")
             return
@@ -51,7 +51,7 @@ def choose_date(table: Table, request: Request, questions: Questions) -> date | 
     if len(dates) == 1:
         return given or dates[0]
 
-    cause = f"column {column.heading!r} has {len(dates)} quote dates: {_some([d.isoformat() for d in dates])}"
+    cause = f"column {column.heading!r} has {len(dates)} quote dates: {some([d.isoformat() for d in dates])}"
     chosen, is_history = given or dates[-1], _is_history(table, ordinals)
     if given is None:
         argument = f"ql.Date({chosen.day}, {chosen.month}, {chosen.year})"
@@ -92,7 +92,3 @@ def _is_history(table: Table, ordinals: np.ndarray) -> bool:
         return True
     options = [numbered(column.texts) for column in table.present(["expiry", "strike", "codedStrike", "type"])]
     return not options or groups(*options).max() < groups(np.nan_to_num(ordinals), *options).max()
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import carry, expiries, screening, selection, strikes, terms, units
+from qlext_adapters.sheets import carry, expiries, gaps, screening, selection, strikes, terms, units
 from qlext_adapters.sheets.dates import is_date, read_dates
 from qlext_adapters.sheets.headings import meaning_of
 from qlext_adapters.sheets.lists import read_list
@@ -53,9 +53,9 @@ def read_sheet(source: Any, request: Request) -> Sheet:
     questions = Questions(request)
     try:
         sheet = _read(source, request, questions)
-    except Error:
+    except Error as error:
         if not questions:
-            raise
+            raise Error(". Also, ".join([str(error), *questions.gaps])) from None
         sheet = None  # The error may come from a provisional answer.
     if questions or sheet is None:
         raise questions.error()
@@ -64,8 +64,11 @@ def read_sheet(source: Any, request: Request) -> Sheet:
 
 def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     grid = read_grid(source, request)
-    notes = [grid.note] if grid.note else []
+    notes, worksheet = [grid.note] if grid.note else [], grid.worksheet
+    questions.gaps += gaps.about_formulas(grid, request)
     table = (read_matrix if grid.header.is_matrix else read_list)(grid, request, questions)
+    questions.gaps += gaps.about_errors(grid, table, request) + gaps.about_hidden(grid, table, request)
+    table.lost_expiries = gaps.lost_expiries(grid, table)
     del grid  # It is the larger part of the memory.
     if not len(table):
         raise Error(f"there are no quotes below the header in row {table.header_row}")
@@ -75,7 +78,8 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     terms.skip_blanks(table)
     selection.choose_underlying(table, request, questions)
 
-    today = _read_times_and_figures(table, request, questions)
+    today = _read_times_and_figures(table, worksheet.epoch, request, questions)
+    questions.gaps += gaps.about_hidden_rows(worksheet, table)
 
     spot_column = table.columns.get("spot")
     spot_is_plain = bool(spot_column and (m := meaning_of(spot_column.heading, request.columns)) and m.rank <= 0)
@@ -103,18 +107,19 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     notes += ["prices in units of the underlying"] * in_underlying
     carry.ask_for_rates(table, has_parity, in_underlying, request, questions)
 
-    warnings = questions.warnings + [_about_unread(heading, table) for heading in dict.fromkeys(table.unread)]
+    unread = [_about_unread(heading, table) for heading in dict.fromkeys(table.unread)]
+    warnings = questions.gaps + questions.warnings + unread
     return Sheet(today, spot or np.nan, table, strike_unit, from_prices, in_underlying, stated, notes, warnings)
 
 
-def _read_times_and_figures(table: Table, request: Request, questions: Questions) -> date:
+def _read_times_and_figures(table: Table, epoch: date, request: Request, questions: Questions) -> date:
     """Keep the live options of one date, and return it. Only then are numbers read, so that no other row matters."""
     counted, stamps = expiries.is_count(table.columns["expiry"], request), table.distinct("referenceDate")
     if request.reference_date and (len(stamps) == 1 or not all(map(is_date, stamps))):
         del table.columns["referenceDate"]  # There is nothing to choose from, so the argument replaces it.
-    order = request.date_order or expiries.order_by_tenors(table, request.reference_date)
+    order = request.date_order or expiries.order_by_tenors(table, request.reference_date, epoch)
     starts, ends = table.present(["referenceDate"]), [] if counted else table.present(["expiry"])
-    read_dates(starts, ends, order, request.reference_date, questions)
+    read_dates(starts, ends, order, request.reference_date, epoch, questions)
     today = selection.choose_date(table, request, questions) or _PROVISIONAL_DATE
     terms.read_figures(table, counted, request, questions)
     expiries.read_expiries(table, today, counted, request, questions)

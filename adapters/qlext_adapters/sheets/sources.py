@@ -3,20 +3,27 @@
 import contextlib
 import itertools
 import os
+import re
+import statistics
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qlext_adapters.errors import Error
 from qlext_adapters.sheets import text, workbooks
+from qlext_adapters.sheets.figures import is_number, rough_value
 from qlext_adapters.sheets.header import Header, find_header
+from qlext_adapters.sheets.headings import meaning_of
+from qlext_adapters.sheets.labels import label_of
 from qlext_adapters.sheets.request import Request
 from qlext_adapters.sheets.table import Row
+from qlext_adapters.sheets.workbooks import Worksheet
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 500_000
 
 _HEADER_SEARCH_ROWS = 100
 _HEADER_SEARCH_CHARACTERS = 6_000_000
+_ALIKE = 2.0  # Neighbouring volatilities of a matrix are mostly within this factor of each other.
 
 
 class Grid(NamedTuple):
@@ -26,6 +33,7 @@ class Grid(NamedTuple):
     header: Header
     separator: str | None = None
     note: str | None = None
+    worksheet: Worksheet = Worksheet()
 
 
 def is_source(source: Any) -> bool:
@@ -49,10 +57,7 @@ def read_grid(source: Any, request: Request) -> Grid:
     if request.worksheet is not None:
         raise Error(f"sheet={request.worksheet!r} names a worksheet, but this is not a workbook")
     if data is None:
-        rows = _all(workbooks.frame_rows(source))
-        if header := find_header(rows[:_HEADER_SEARCH_ROWS], request.columns):
-            return Grid(rows, header)
-        raise _no_header_error(", ".join(map(str, source.columns)))
+        return _from_frame(source, request)
     return _from_text(text.plain(data if isinstance(data, str) else text.decode(data)), request)
 
 
@@ -102,27 +107,67 @@ def _from_text(content: str, request: Request) -> Grid:
     return Grid(_all(text.split(content, separator)), headers[separator], separator)
 
 
-def _from_workbook(sheets: dict[str, Iterator[Row]], request: Request) -> Grid:
-    """Read the worksheet that is asked for, or else the first that holds quotes."""
-    names = list(sheets)
+def _from_frame(frame: Any, request: Request) -> Grid:
+    """Read a frame. pandas keeps any evenly spaced integers as a range, be they row numbers or a matrix's axis."""
+    index = getattr(frame, "index", None)
+    is_range = type(index).__name__ == "RangeIndex" and frame.index.names == [None]
+    with_index = not is_range or (
+        (frame.index.start, frame.index.step) != (0, 1)
+        and _has_no_other_axis(list(workbooks.frame_rows(frame.iloc[:_HEADER_SEARCH_ROWS], True)), request)
+    )
+    rows = _all(workbooks.frame_rows(frame, with_index))
+    if header := find_header(rows[:_HEADER_SEARCH_ROWS], request.columns):
+        return Grid(rows, header)
+    raise _no_header_error(", ".join(map(str, frame.columns)))
+
+
+def _has_no_other_axis(rows: list[Row], request: Request) -> bool:
+    """Tell whether a frame's rows are a matrix in which nothing but the index, in the first column, labels the rows."""
+    header = find_header(rows, request.columns)
+    if header is None or not header.is_matrix or header.start > 0:
+        return False
+    meanings = [meaning_of(heading, request.columns) for heading in header.headings[1:]]
+    if any(meaning.term in ("expiry", "strike") for meaning in filter(None, meanings)):
+        return False
+    if not label_of(header.headings[1]):
+        return meanings[0] is not None
+    # The heading may yet be a corner that holds the date or the spot, above expiries or strikes.
+    if any(re.search(r"\d", row.at(1)) and not is_number(row.at(1)) for row in rows[header.end :]):
+        return False
+    pairs = [(rough_value(row.at(1)), rough_value(row.at(2))) for row in rows[header.end :]]
+    ratios = [max(pair) / min(pair) for pair in pairs if pair[0] > 0 and pair[1] > 0]
+    return not ratios or statistics.median(ratios) < _ALIKE
+
+
+def _from_workbook(sheets: list[Worksheet], request: Request) -> Grid:
+    """Read the worksheet that is asked for, or else the first that holds quotes; a hidden one as a last resort."""
+    names = [sheet.name for sheet in sheets]
     if request.worksheet is not None:
         wanted = str(request.worksheet).casefold()
         by_number = isinstance(request.worksheet, int)
-        names = [name for i, name in enumerate(sheets) if (str(i) if by_number else name.casefold()) == wanted]
-        if not names:
-            raise Error(f"sheet={request.worksheet!r} is not among the worksheets {list(sheets)}, counted from 0")
-    found = []
-    for name in names:
-        start = list(itertools.islice(sheets[name], _HEADER_SEARCH_ROWS))
+        sheets = [sheet for i, sheet in enumerate(sheets) if (str(i) if by_number else sheet.name.casefold()) == wanted]
+        if not sheets:
+            raise Error(f"sheet={request.worksheet!r} is not among the worksheets {names}, counted from 0")
+    found: list[tuple[Worksheet, list[Row], Header]] = []
+    for sheet in sorted(sheets, key=lambda each: each.is_hidden):
+        if sheet.is_hidden and any(not each.is_hidden and _has_strikes(header, request) for each, _, header in found):
+            break
+        start = list(itertools.islice(sheet.rows, _HEADER_SEARCH_ROWS))
         if header := find_header(start, request.columns):
-            found.append((name, start, header))
+            found.append((sheet, start, header))
             if header.is_complete:
                 break
     if not found:
-        raise _no_header_error(f"worksheets {names}")
-    name, start, header = max(found, key=lambda each: each[2].merit)
-    note = f"worksheet {name!r} of {list(sheets)}" if len(sheets) > 1 else None
-    return Grid(_all(itertools.chain(start, sheets[name])), header, note=note)
+        error = _no_header_error(f"worksheets {[sheet.name for sheet in sheets]}")
+        lacks_values = any(sheet.uncalculated or sheet.empty_results for sheet in sheets)
+        raise Error(f"{error}; or {workbooks.RECALCULATE}") if lacks_values else error
+    sheet, start, header = max(found, key=lambda each: each[2].merit)
+    note = f"worksheet {sheet.name!r} of {names}" if len(names) > 1 else None
+    return Grid(_all(itertools.chain(start, sheet.rows)), header, note=note, worksheet=sheet)
+
+
+def _has_strikes(header: Header, request: Request) -> bool:
+    return any((meaning := meaning_of(each, request.columns)) and meaning.term == "strike" for each in header.headings)
 
 
 def _all(rows: Iterator[Row]) -> list[Row]:

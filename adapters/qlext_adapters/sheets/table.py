@@ -10,7 +10,8 @@ import numpy as np
 from qlext_adapters.errors import Error
 from qlext_adapters.sheets.skipped import Skipped
 
-_MISSING = re.compile(r"[-\u2013\u2014.]+|n\.?/?a\.?|na[nt]|<na>|null|none|#n/a.*|#[a-z/0]+[!?]", re.IGNORECASE)
+_ERROR = re.compile(r"#n/a.*|#[a-z/0]+[!?]", re.IGNORECASE)
+_MISSING = re.compile(rf"[-\u2013\u2014.]+|n\.?/?a\.?|na[nt]|<na>|null|none|{_ERROR.pattern}", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -39,6 +40,11 @@ class Cell(NamedTuple):
 def is_missing(text: str) -> bool:
     """Tell whether a cell is empty, or says that it is."""
     return not text or bool(_MISSING.fullmatch(text))
+
+
+def is_error(text: str) -> bool:
+    """Tell whether a cell holds a spreadsheet's error, such as #REF!."""
+    return bool(_ERROR.fullmatch(text))
 
 
 @dataclass
@@ -86,9 +92,13 @@ class Column:
         """Return the texts, each once, in their order."""
         return [text for text in dict.fromkeys(self.texts) if text]
 
-    def filled_down(self) -> "Column":
-        """Return the column with each gap filled from the cell above, as merged cells are meant."""
-        return self[np.maximum.accumulate(np.where(self.filled, np.arange(len(self.texts)), 0))]
+    def filled_down(self, lost: Sequence[int] = ()) -> "Column":
+        """Return the column with each gap filled from the cell above, as merged cells are meant.
+
+        A gap in one of the rows ``lost`` heads a block of its own.
+        """
+        heads = self.filled | np.isin(self.rows, lost)
+        return self[np.maximum.accumulate(np.where(heads, np.arange(len(self.texts)), 0))]
 
 
 @dataclass
@@ -99,6 +109,8 @@ class Table:
     ----------
     titles : the cells that state a term for the whole sheet, outside the table.
     unread : the headings and titles that are not read, yet look as if they should be.
+    terms_at : by position in the source, the term of each column that is read.
+    lost_expiries : the rows whose expiry is missing because a formula failed, and not because cells are merged.
     sides_assumed : whether calls were taken to be left of the strike, for want of a label.
     """
 
@@ -109,6 +121,8 @@ class Table:
     skipped: Skipped
     titles: dict[str, list[Cell]] = field(default_factory=dict)
     unread: list[str] = field(default_factory=list)
+    terms_at: dict[int, str] = field(default_factory=dict)
+    lost_expiries: list[int] = field(default_factory=list)
     sides_assumed: bool = False
     is_matrix: bool = False
 

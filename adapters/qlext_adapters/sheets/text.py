@@ -1,4 +1,4 @@
-"""From a text file's bytes to its rows."""
+"""From a text file's bytes to its rows, and a sheet's text made fit to show."""
 
 import codecs
 import csv
@@ -11,6 +11,7 @@ from qlext_adapters.errors import Error
 from qlext_adapters.sheets.table import Row
 
 SEPARATORS = ",;\t| "
+MOST_NAMED = 6
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,6 +38,16 @@ def decode(data: bytes) -> str:
 def plain(text: str) -> str:
     """Return the text with no-break spaces, full-width digits and the like made plain."""
     return unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
+
+
+def printable(text: str) -> str:
+    """Return the text with its control characters spelled out, so that it cannot command a terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def some(names: list[str]) -> str:
+    """Return the first few names, for a message."""
+    return printable(", ".join(names[:MOST_NAMED])) + ", ..." * (len(names) > MOST_NAMED)
 
 
 def split(text: str, separator: str) -> Iterator[Row]:
