@@ -175,6 +175,12 @@ def test_formulas_with_no_stored_value_are_named(save):
         qlext.readQuotes(save(Page(quotes(forward="=B2*1.07"))))
     with warns(r"no stored value .*\(B1\)"):
         qlext.readQuotes(save(Page([["Forward", "=100*1.07"], *quotes()])))
+    with warns(r"no stored value .*\(D5\)"):
+        qlext.readQuotes(save(Page([*quotes(), [None, None, "Forward", "=100*1.07"]])))
+    mids, bids = (Page([["", 90, 110], ["1Y", cell, cell]]) for cell in ("=1/5", 0.19))
+    with warns("'page0' is passed over"):
+        qlext.readQuotes(save(mids, bids), **MARKET)
+    qlext.readQuotes(save(mids, bids), sheet=1, **MARKET)
     for rows in (quotes("=1/5"), quotes(rate="=3/100"), [["", 90, 110], ["1Y", "=1/5", "=1/5"]]):
         with pytest.raises(qlext.Error, match="formulas are calculated"):
             qlext.readQuotes(save(Page(rows)))

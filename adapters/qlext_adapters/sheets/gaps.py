@@ -44,6 +44,15 @@ def about_formulas(grid: Grid, request: Request) -> list[str]:
     return [f"formulas with no stored value are read as empty cells ({_cells(sorted(places))}); {RECALCULATE}"]
 
 
+def about_passed_over(grid: Grid) -> list[str]:
+    """Return a warning for each earlier worksheet that might hold the quotes if its formulas were calculated."""
+    return [
+        f"the worksheet {name!r} is passed over, but has formulas with no stored value. If that is right, pass"
+        f" sheet={grid.worksheet.name!r}; or else {RECALCULATE}"
+        for name in grid.passed_over
+    ]
+
+
 def about_errors(grid: Grid, table: Table, request: Request) -> list[str]:
     """Return a warning if an error such as #REF! stands for a term that is then taken from elsewhere."""
     rows = {row.number: row for row in grid.rows}
@@ -57,7 +66,7 @@ def about_errors(grid: Grid, table: Table, request: Request) -> list[str]:
             return term is not None and not (term in QUOTE_TERMS and table.terms_at.get(position) in QUOTE_TERMS)
         if sum(map(bool, row.cells)) == 1:  # It may stand for the expiry of the rows below.
             return "expiry" in table and "expiry" not in table.terms_at.values()
-        return term not in (None, *_COUNTED) and _has_quote(row, table)
+        return term not in (None, *_COUNTED) and (_has_quote(row, table) or _is_short(row))
 
     places = [place for place in _errors(grid.rows) if matters(*place)]
     if not places:
@@ -110,6 +119,11 @@ def _errors(rows: list[Row]) -> Iterator[tuple[int, int]]:
             yield from ((row.number, position) for position, cell in enumerate(row.cells) if is_error(cell))
 
 
+def _is_short(row: Row) -> bool:
+    """Tell whether a row may be a label and its figure, below the table."""
+    return sum(map(bool, row.cells)) <= 2
+
+
 def _has_quote(row: Row, table: Table) -> bool:
     cells = (row.at(position) for position, term in table.terms_at.items() if term in QUOTE_TERMS)
     return any(re.search(r"\d", cell) and not is_error(cell) for cell in cells)
@@ -119,10 +133,13 @@ def _term_at(number: int, position: int, rows: dict[int, Row], grid: Grid, reque
     """Return the term that a cell would state, by its heading or its label, unless an argument replaces it."""
     header, blank = grid.header, Row(0, ())
     heading, row = Row(0, tuple(header.headings)).at(position), rows.get(number, blank)
+    left = next(filter(None, row.cells[:position][::-1]), "")
     if number < grid.rows[header.start].number:
-        labels = [next(filter(None, row.cells[:position][::-1]), ""), rows.get(number - 1, blank).at(position)]
+        labels = [left, rows.get(number - 1, blank).at(position)]
     elif number <= grid.rows[header.end - 1].number:
         return "heading"
+    elif _is_short(row):
+        labels = [left, heading, *row.cells[:1]]
     else:
         labels = [heading, *(row.cells[:1] if header.is_matrix and label_of(heading) else ())]
     meaning = next(filter(None, (meaning_of(label, request.columns) for label in labels)), None)

@@ -65,7 +65,7 @@ def read_sheet(source: Any, request: Request) -> Sheet:
 def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     grid = read_grid(source, request)
     notes, worksheet = [grid.note] if grid.note else [], grid.worksheet
-    questions.gaps += gaps.about_formulas(grid, request)
+    questions.gaps += gaps.about_passed_over(grid) + gaps.about_formulas(grid, request)
     table = (read_matrix if grid.header.is_matrix else read_list)(grid, request, questions)
     questions.gaps += gaps.about_errors(grid, table, request) + gaps.about_hidden(grid, table, request)
     table.lost_expiries = gaps.lost_expiries(grid, table)

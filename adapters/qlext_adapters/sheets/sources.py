@@ -34,6 +34,8 @@ class Grid(NamedTuple):
     separator: str | None = None
     note: str | None = None
     worksheet: Worksheet = Worksheet()
+    #: The visible worksheets that were passed over, perhaps only because their formulas have no stored values.
+    passed_over: tuple[str, ...] = ()
 
 
 def is_source(source: Any) -> bool:
@@ -157,13 +159,15 @@ def _from_workbook(sheets: list[Worksheet], request: Request) -> Grid:
             found.append((sheet, start, header))
             if header.is_complete:
                 break
+    lacking = [sheet for sheet in sheets if sheet.uncalculated or sheet.empty_results]
     if not found:
         error = _no_header_error(f"worksheets {[sheet.name for sheet in sheets]}")
-        lacks_values = any(sheet.uncalculated or sheet.empty_results for sheet in sheets)
-        raise Error(f"{error}; or {workbooks.RECALCULATE}") if lacks_values else error
+        raise Error(f"{error}; or {workbooks.RECALCULATE}") if lacking else error
     sheet, start, header = max(found, key=lambda each: each[2].merit)
     note = f"worksheet {sheet.name!r} of {names}" if len(names) > 1 else None
-    return Grid(_all(itertools.chain(start, sheet.rows)), header, note=note, worksheet=sheet)
+    earlier = names[: names.index(sheet.name)]
+    passed_over = tuple(each.name for each in lacking if each.name in earlier and not each.is_hidden)
+    return Grid(_all(itertools.chain(start, sheet.rows)), header, note=note, worksheet=sheet, passed_over=passed_over)
 
 
 def _has_strikes(header: Header, request: Request) -> bool:
