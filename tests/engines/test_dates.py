@@ -109,7 +109,8 @@ def test_an_american_right_that_has_started_is_open_at_the_curves_date_unlike_qu
     process = heston(EQUITY, dated(0.2, -20), dated(0.0, -20))
     option = ql.VanillaOption(plain(PUT, 150.0), ql.AmericanExercise(TODAY + start, TODAY + 90))
     assert run(option, process, requiredSamples=2048).value == pytest.approx(50.0)
-    assert npv(option, pde(process)) == pytest.approx(150 * np.exp(-0.2 * (start + 20) / 365) - 100, abs=0.05)
+    if ql.__version__ >= "1.44":  # 1.40 ignores the start.
+        assert npv(option, pde(process)) == pytest.approx(150 * np.exp(-0.2 * (start + 20) / 365) - 100, abs=0.05)
 
 
 @pytest.fixture
