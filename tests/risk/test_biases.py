@@ -73,7 +73,7 @@ def test_a_barrier_that_todays_dividend_hits(kind):
 def test_a_barrier_under_a_carry_that_is_large_beside_the_volatility(kind, level, sign, volatility, market):
     option = ql.BarrierOption(kind, level, 0, plain(sign), european())
     delta, gamma = closed_form(option, volatility, 100.0, **market)
-    run(option, flat(volatility, **market), requiredTolerance=0.01, requiredSamples=2**15)
+    run(option, flat(volatility, **market), requiredSamples=2**15)
     assert_close(greeks(option)["delta"], delta, max_error=0.02 * abs(delta))
     assert_close(greeks(option)["gamma"], gamma, max_error=0.3 * abs(gamma) + 0.02)
 
