@@ -42,8 +42,8 @@ class Risk:
         bumps = self._bumps()
         assets = range(len(bumps.base.markets)) if asset is None else [asset]
         if name in ("delta", "gamma"):
-            gamma, delta = bumps.gamma_and_delta(assets)
-            return dict(sorted(self._estimates({"gamma": gamma, "delta": delta}, bumps, nested=True).items()))
+            figures = dict(zip(("delta", "gamma"), bumps.delta_and_gamma(assets), strict=True))
+            return self._estimates(figures, bumps, together=True)
         if name in ("rho", "dividendRho"):
             return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
         bumps = bumps.smooth
@@ -95,8 +95,8 @@ class Risk:
         return self._estimates(derivatives, bumps)
 
     def _estimates(
-        self, derivatives: Mapping[Any, Sized], bumps: Bumps, combines_controls: bool = True, nested: bool = False
+        self, derivatives: Mapping[Any, Sized], bumps: Bumps, combines_controls: bool = True, together: bool = False
     ) -> dict[Any, Estimate]:
-        how = Measurement(bumps.samples, bumps.bias_ratio, combines_controls, nested)
+        how = Measurement(bumps.samples, bumps.bias_ratio, combines_controls, together)
         values, errors = self._evaluate(list(derivatives.values()), how)
         return dict(zip(derivatives, map(Estimate, values.tolist(), errors.tolist()), strict=True))

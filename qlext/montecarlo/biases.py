@@ -72,8 +72,8 @@ class Measurement(NamedTuple):
     bias_ratio: float | None = None
     #: Whether the controls are combined as the prices are.
     combines_controls: bool = True
-    #: Whether a bump that is too wide for one figure is too wide for those after it.
-    nested: bool = False
+    #: Whether the figures share their bump, so that it shrinks if it is too wide for any of them.
+    together: bool = False
 
 
 def measure(figures: Sequence[Sized], how: Measurement, price: float, workers: Workers) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def measure(figures: Sequence[Sized], how: Measurement, price: float, workers: W
                 setattr(each, name, _Estimate(*result))
             noise_share = math.sqrt(samples / how.samples) if piloting else 1.0
             sizes = [each.next_size(noise_share) if (each, "bump_bias") in wanted else each.size for each in trials]
-            sizes = np.minimum.accumulate(sizes).tolist() if how.nested else sizes
+            sizes = [min(sizes)] * len(sizes) if how.together else sizes
             due = [each for each, size in zip(trials, sizes, strict=True) if each.shrinks_to(size)]
 
     if pilot < how.samples:

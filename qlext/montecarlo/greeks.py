@@ -40,6 +40,7 @@ _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the 
 # Beside a bound the five spots close up, to this share of their bump. Then they start from the bound.
 _NARROWEST_SHARE = 0.35
 _NEAR, _HALVINGS = 1.0, 3  # Within this many scales of a watched level, the first step is halved so many more times.
+_NEARLY_NORMAL = 0.95  # With this resolution for its deviation a bridge is nearly exact, and more steps only add noise.
 _LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
 # The bias of a five-point difference goes as the fourth power of a small bump, and about as the third of these.
 _FIVE_POINT_ORDER = 3.0
@@ -65,7 +66,8 @@ class Bumps:
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
         plain = cls(base, samples, terms)
-        if terms.monitors and base.grid.maturity > 0:
+        inexact = bias_ratio is not None or plain._sharpness.min() < _NEARLY_NORMAL
+        if terms.monitors and base.grid.maturity > 0 and inexact:
             spots = plain.spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)
@@ -171,7 +173,7 @@ class Bumps:
         markets = (replace(m, spot=m.spot + added) if k in assets else m for k, m in enumerate(self.base.markets))
         return replace(self.base, markets=tuple(markets))
 
-    def gamma_and_delta(self, assets: Sequence[int]) -> tuple[Sized, Sized]:
+    def delta_and_gamma(self, assets: Sequence[int]) -> tuple[Sized, Sized]:
         """Both from the same simulations: pathwise if the payoff and the model allow, and else from five spots each.
 
         Delta is far less noisy than gamma, so a bias would show in it sooner, and it takes half the bump.
@@ -188,17 +190,17 @@ class Bumps:
             shifts = (share * size * offsets).tolist()
             return [Difference(weights_for(shifts, order), list(map(moved, shifts)))]
 
-        gamma = against_narrower(partial(derivative, 2, 1.0), _FIVE_POINT_ORDER)
-        return gamma, against_wider(partial(derivative, 1, 0.5), _FIVE_POINT_ORDER)
+        delta = against_wider(partial(derivative, 1, 0.5), _FIVE_POINT_ORDER)
+        return delta, against_narrower(partial(derivative, 2, 1.0), _FIVE_POINT_ORDER)
 
     def _pathwise(self) -> tuple[Sized, Sized] | None:
-        payoffs = list(filter(None, map(self.terms.spot_derivative, (2, 1))))
+        payoffs = list(filter(None, map(self.terms.spot_derivative, (1, 2))))
         if not (payoffs and self.base.dynamics.homogeneous):
             return None
         estimator = replace(self.base.estimator, conditional=True)
         simulations = [replace(self.base, payoffs=(payoff,), estimator=estimator) for payoff in payoffs]
-        gamma, delta = (unmeasured([Difference([1.0], [each])]) for each in simulations)
-        return (gamma, delta) if simulations[0].generator.smooths else None
+        delta, gamma = (unmeasured([Difference([1.0], [each])]) for each in simulations)
+        return (delta, gamma) if simulations[0].generator.smooths else None
 
     def _kept(self, moved: Callable[[float], Simulation]) -> Callable[[float], Simulation]:
         """The same function of a change in an input, which sets each simulation up only once."""
