@@ -45,6 +45,9 @@ class EarlyVanilla(EarlyExercise):
     def exercise_value(self, spots: Array) -> Array:
         return np.maximum(spots[0] - self.strike if self.sign > 0 else self.strike - spots[0], 0.0)
 
+    def delivery(self, spots: Array) -> Array:
+        return self.sign * np.array([-self.strike, 1.0])
+
     def european(self) -> Payoff:
         return Vanillas(float(self.exercise.times[-1]), (Striked.plain(self.sign, self.strike),))
 
@@ -52,8 +55,7 @@ class EarlyVanilla(EarlyExercise):
         """By Jensen's inequality, holding until ``end`` is worth at least the exercise value on the forward."""
         (market,) = markets
         times = np.union1d([start, end], market.times[(market.times > start) & (market.times < end)])
-        discounts = np.log(self.payment_discounts(market, times))
-        spots = discounts + market.log_forward(times)
+        discounts, spots = self.log_discounted_forwards(markets, times)
         of_spot, of_strike = self.sign * (spots[-1] - spots), self.sign * (discounts - discounts[-1])
         # The gain from holding is linear in the spot: it must not be negative at the strike, nor far in the money.
         far = of_spot if self.sign > 0 else of_strike

@@ -32,6 +32,14 @@ class EarlyBasket(EarlyExercise):
     def exercise_value(self, spots: Array) -> Array:
         return np.maximum(self.payoff.sign * (self.basket(spots) - self.payoff.strike), 0.0)
 
+    def delivery(self, spots: Array) -> Array:
+        if self.basket.kind == "sum":
+            units = np.array(self.basket.weights)
+        else:
+            chosen = spots == self.basket(spots)
+            units = chosen / chosen.sum()
+        return self.payoff.sign * np.append(-self.payoff.strike, units)
+
     def european(self) -> Payoff:
         return BasketOption(self.basket, self.payoff, float(self.exercise.times[-1]))
 

@@ -33,6 +33,7 @@ _DEPTH, _DISPERSION = 0.8, 0.7  # The paths start so many standard deviations in
 _SPOTS, _TAIL = 400, 0.002  # So many are tried at a date, between the quantiles of the paths that leave out this share.
 _SMALLEST_SPOT = 0.01  # Of that which the paths start from. Dividends may take some of them to zero.
 _CONTINUITY_CORRECTION = 0.5826
+_DEPARTURE = 1e-4  # A bend of the curves that is worth this share of the spot gets a date.
 
 
 class Region(NamedTuple):
@@ -47,7 +48,8 @@ class Region(NamedTuple):
 def exercise_region(terms: EarlyVanilla, simulation: Simulation, quantiles: Array, workers: Workers) -> Region:
     """Under the model and the scheme of a simulation, on steps that are no longer than its own."""
     (market,), dynamics, seed = simulation.markets, simulation.dynamics, simulation.estimator.seed
-    dates = dates_of(terms.exercise, [market], DATES, True, partial(terms.idle, [market]))
+    carry = terms.carry([market], dynamics, _DEPARTURE * max(market.spot, terms.strike))
+    dates = dates_of(terms.exercise, [market], partial(terms.idle, [market]), carry, DATES, even=True)
     dates = dates._replace(rights=dates.rights[:1], weights=np.ones(1))
     choices = np.flatnonzero(dates.rights[0, :-1])
     out = np.full((3, len(choices), len(quantiles)), np.nan)

@@ -7,6 +7,9 @@ Paths may start right at the exercise boundary, today and after each dividend. W
 the order of ``1 / N``. So from each such start the coarse dates lie at the squares of evenly spaced numbers, and the
 error is of the order of ``1 / N**2``.
 
+Both sets of dates would miss a kink of the curves alike, so their difference says nothing of it. The coarse dates
+therefore include every kink that matters, and start anew where the carry changes sharply.
+
 Geske and Johnson (1984), "The American put option valued analytically", Journal of Finance 39.
 """
 
@@ -18,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qlext.montecarlo.exercise.carry import Carry
 from qlext.montecarlo.market import Market
 from qlext.sampling.jit import Array
 
@@ -51,15 +55,23 @@ class Dates(NamedTuple):
     today: bool
     #: The error of that, as a share of the difference between the first price and the last.
     residual_share: float = 0.0
+    #: For each date, a further error of a path that stops there: the departure of the curves in its coarse step.
+    departures: Array | float = 0.0
 
 
 def dates_of(
-    exercise: Exercise, markets: Sequence[Market], count: int, even: bool, idle: Callable[[float, float], bool]
+    exercise: Exercise,
+    markets: Sequence[Market],
+    idle: Callable[[float, float], bool],
+    carry: Carry | None,
+    count: int,
+    even: bool = False,
 ) -> Dates:
     """The dates of a Bermudan right; or about ``count`` for an American one, which are ``even`` if that is asked for.
 
     ``idle(start, end)`` tells whether exercise between two times is never better than at one of them. As in QuantLib,
-    a Bermudan holder exercises on a dividend's date before the spot drops, and at expiry before or after.
+    a Bermudan holder exercises on a dividend's date before the spot drops, and at expiry before or after. With no
+    ``carry``, the curves are taken as straight.
     """
     first, expiry = exercise.times[0], exercise.times[-1]
     drops = np.hstack([(market.dividends.cum_times, market.dividends.ex_times) for market in markets])
@@ -68,23 +80,41 @@ def dates_of(
         allowed = np.concatenate([np.setdiff1d(exercise.times, ex_times), cum_times[np.isin(ex_times, exercise.times)]])
         return _dates([allowed], drops, expiry)
     ends = np.union1d(exercise.times, drops[:, ex_times >= first])
-    spans = [(start, end) for start, end in pairwise(ends) if end - start > SHORTEST_STEP]
-    ends = np.setdiff1d(ends, [start for start, end in spans if idle(start, end)])
-    spans = [(start, end) for start, end in spans if start in ends]
+    if carry is not None:
+        ends = np.unique(np.concatenate([ends, *(carry.turns(*span) for span in _spans(ends))]))
+    idle_starts = [start for start, end in _spans(ends) if idle(start, end)]
+    ends, spans = np.setdiff1d(ends, idle_starts), [span for span in _spans(ends) if span[0] not in idle_starts]
     if not spans:
         return _dates([ends], drops, expiry)
-    power = 1 if even else 2
-    shares = np.diff(spans)[:, 0] ** (1 / power)
+    power, lengths = 1 if even else 2, np.diff(spans)[:, 0]
+    if carry is not None and not even and (amounts := carry.over(spans)).any():
+        lengths = np.maximum(lengths, amounts * lengths.sum() / amounts.sum())  # A step's error grows with its carry.
+    shares = lengths ** (1 / power)
     pairs = np.ceil(count / 2 * shares / shares.sum() - 1e-9).astype(int)
     fine, coarse = [ends], [ends]
     for (start, end), n in zip(spans, pairs, strict=True):
-        inner = start + (end - start) * (np.arange(1, n) / n) ** power
-        halves = 0.5 * (np.append(start, inner) + np.append(inner, end))
-        inner, halves = (np.round(each / _TIME_UNIT) * _TIME_UNIT for each in (inner, halves))
-        coarse += [inner]
-        fine += [inner, halves]
+        nodes = np.hstack([start, _rounded(start + (end - start) * (np.arange(1, n) / n) ** power), end])
+        nodes = nodes if carry is None else carry.straightened(nodes)
+        coarse += [nodes[1:-1]]
+        fine += [nodes[1:-1], _rounded(np.reshape(_spans(nodes), (-1, 2)).mean(axis=1))]
     share = min(math.inf if even else _RESIDUAL / (2 * pairs.max()), _LARGEST_RESIDUAL_SHARE)
-    return _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry)._replace(residual_share=share)
+    dates = _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry)._replace(residual_share=share)
+    if carry is None:
+        return dates
+    departures = np.zeros(len(dates.times))
+    for start, end in spans:
+        within = (dates.times >= start) & (dates.times <= end)
+        nodes = np.union1d([start, end], dates.times[within & dates.rights[1]])
+        departures[within] = carry.departures(nodes)[nodes[1:-1].searchsorted(dates.times[within])]
+    return dates._replace(departures=departures)
+
+
+def _spans(times: Array) -> list[tuple[float, float]]:
+    return [(start, end) for start, end in pairwise(times.tolist()) if end - start > SHORTEST_STEP]
+
+
+def _rounded(times: Array) -> Array:
+    return np.round(times / _TIME_UNIT) * _TIME_UNIT
 
 
 def _dates(allowed: Sequence[Array], drops: Array, expiry: float) -> Dates:

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.exercise.carry import Carry, clock_of
 from qlext.montecarlo.exercise.dates import SHORTEST_STEP, Dates, Exercise
 from qlext.montecarlo.exercise.features import FactorBasis
 from qlext.montecarlo.exercise.regression import (
@@ -68,6 +70,10 @@ class EarlyExercise(Payoff):
     def exercise_value(self, spots: Array) -> Array:
         """What exercise pays, which is never negative, from a row of spots for each asset."""
 
+    @abstractmethod
+    def delivery(self, spots: Array) -> Array:
+        """The amounts of cash and then of each asset that exercise delivers at some spots, one for each asset."""
+
     def factors(self, spots: Array, variances: Array) -> Array:
         """Two to five rows, continuous in the state, on which the value of holding mostly depends.
 
@@ -121,6 +127,21 @@ class EarlyExercise(Payoff):
     def payment_discounts(self, market: Market, times: Array) -> Array:
         """The discount factor of what exercise at each of ``times`` pays."""
         return market.discount(np.full(len(times), times[-1]) if self.exercise.pays_at_expiry else times)
+
+    def log_discounted_forwards(self, markets: Sequence[Market], times: Array) -> Array:
+        """Of a unit of cash, and then of each asset, that exercise at each of ``times`` delivers."""
+        discounts = np.log(self.payment_discounts(markets[0], times))
+        return np.array([discounts, *(discounts + market.log_forward(times) for market in markets)])
+
+    def carry(self, markets: Sequence[Market], dynamics: Dynamics, allowed: float) -> Carry | None:
+        """That of an American right, whose dates may leave a departure of ``allowed``."""
+        if not self.exercise.american:
+            return None
+        times = np.unique(np.concatenate([self.exercise.times, *(market.times for market in markets)]))
+        times = times[times <= self.exercise.times[-1]]
+        extremes = [*np.eye(len(markets)), *(1 - np.eye(len(markets)))]  # Each asset is the greatest, and the least.
+        sizes = np.max([abs(self.delivery(spots)) for spots in extremes], axis=0)
+        return Carry(times, clock_of(dynamics, times), self.log_discounted_forwards(markets, times), sizes, allowed)
 
 
 class Stopping(PathPricer):

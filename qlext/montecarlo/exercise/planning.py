@@ -34,6 +34,7 @@ from qlext.sampling.philox import Stream, derive_key
 EXERCISE_SHARE = 0.42
 # The extrapolation's part of that, at first and once a policy has needed more room; and the most that counts.
 _EXTRAPOLATION_SHARES, _LARGEST_EXTRAPOLATION_SHARE = (0.17, 0.1), 0.28
+_DEPARTURE_SHARE = 0.25  # The most by which the curves may bend between two dates. The mean is far less.
 # Given N samples and no tolerance, the aim is this share of the standard error that N plain samples would have.
 _SHARE_OF_PLAIN_ERROR = 0.05
 _FEWEST_DATES, _MOST_DATES = 16, 1024
@@ -50,6 +51,9 @@ _MISTAKE_SHARE = 0.25
 _TASK_WORK = 5e7  # The most for the first policy, some 0.3 s. It doubles with each later one.
 _CONFIDENCE = 3.0  # The standard errors by which exercise today must beat holding, for no more paths to be drawn.
 _TRAINING, _DUAL, _TODAY = range(3)
+
+#: About so many dates for an American right.
+_Calendar = Callable[[int], Dates]
 
 
 class Bounds(NamedTuple):
@@ -88,32 +92,48 @@ class Planner:
         """A payoff that can be priced like any other, and the bounds on what its price misses."""
         given = self.stepping.grid(Grid.through(terms.exercise.times[-1:]))
         steps = None if given is None else len(given.steps)
-        dates = self.dates(terms, steps or _FEWEST_DATES, even=steps is not None)
+        calendar = partial(dates_of, terms.exercise, self.markets, partial(terms.idle, self.markets))
+        dates = calendar(None, steps or _FEWEST_DATES, even=steps is not None)
         if not dates.rights[0, :-1].any() and (not dates.today or len(dates.times) == 1) and (same := terms.european()):
             return same, Bounds()
         if len(dates.times) == 1:
             context = self.paths(terms, dates).context
             return replace(terms, policy=Policy(dates, terms.basis(context, dates), (), (), immediate=True)), Bounds()
-        tolerance = self.target.tolerance or self._aim(self.paths(terms, dates))
-        best = min(self._attempts(terms, dates, steps is None, tolerance), key=lambda attempt: attempt.bounds.bias)
+        paths = self.paths(terms, dates)
+        tolerance = self.target.tolerance or self._aim(paths)
+        calendar = partial(calendar, terms.carry(self.markets, paths.dynamics, _DEPARTURE_SHARE * tolerance))
+        straight, dates = dates, calendar(steps or _FEWEST_DATES, even=steps is not None)
+        if not np.array_equal(dates.times, straight.times):
+            paths = self.paths(terms, dates)
+        attempts = self._attempts(terms, dates, paths, calendar if steps is None else None, tolerance)
+        best = min(attempts, key=lambda attempt: attempt.bounds.bias)
         terms, allowed = replace(terms, policy=best.policy), EXERCISE_SHARE * tolerance
-        return self._weigh_today(terms, best.paths, best.bounds, allowed) if dates.today else (terms, best.bounds)
+        return (
+            self._weigh_today(terms, best.paths, best.bounds, allowed)
+            if best.policy.dates.today
+            else (terms, best.bounds)
+        )
 
-    def _attempts(self, terms: EarlyExercise, dates: Dates, open_dates: bool, tolerance: float) -> Iterator[_Attempt]:
-        """Ever better policies, until one is good enough or the next would be past a limit."""
-        paths, pilot = self.paths(terms, dates), None
-        if open_dates and dates.residual_share > 0:
+    def _attempts(
+        self, terms: EarlyExercise, dates: Dates, paths: Paths, calendar: _Calendar | None, tolerance: float
+    ) -> Iterator[_Attempt]:
+        """Ever better policies, until one is good enough or the next would be past a limit.
+
+        With no ``calendar``, the dates are fixed.
+        """
+        pilot = None
+        if calendar is not None and dates.residual_share > 0:
             pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
         work, forecast, efforts = 0.0, 0.0, _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES
         for effort in range(efforts):
-            if pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
-                dates, forecast = self._enough_dates(terms, pilot, _EXTRAPOLATION_SHARES[effort] * tolerance)
+            if calendar is not None and pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
+                dates, forecast = _enough_dates(calendar, pilot, _EXTRAPOLATION_SHARES[effort] * tolerance)
                 paths = self.paths(terms, dates)
             first = max(_FIRST_PATHS * len(dates.rights), 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1)
             count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
             trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
-            residual = max(dates.residual_share * trained.extrapolation, forecast)
-            excused = 0.0 if open_dates else residual
+            residual = max(dates.residual_share * trained.extrapolation, forecast) + trained.departure
+            excused = 0.0 if calendar else residual
             allowed = EXERCISE_SHARE * tolerance - min(residual - excused, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
             work += count * len(dates.times) * (paths.generator.cost + 3 * trained.policy.basis.cost)
             final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
@@ -124,10 +144,6 @@ class Planner:
             work += spent
             if pilot is not None:  # It has a better measure of the extrapolation.
                 pilot = trained
-
-    def dates(self, terms: EarlyExercise, count: int, even: bool = False) -> Dates:
-        """A Bermudan right's own, or about so many for an American one."""
-        return dates_of(terms.exercise, self.markets, count, even, partial(terms.idle, self.markets))
 
     def paths(self, terms: EarlyExercise, dates: Dates) -> Paths:
         """The cheapest of the coarsest simulations. A small bias in these paths costs a policy only its square."""
@@ -142,14 +158,6 @@ class Planner:
         pairs = zip(self.markets, paths.dynamics.assets, strict=True)
         spread = max(market.spot * min(asset.deviation(paths.grid.maturity), 1.0) for market, asset in pairs)
         return _SHARE_OF_PLAIN_ERROR * spread / math.sqrt(self.target.samples or 1) + 1e-300
-
-    def _enough_dates(self, terms: EarlyExercise, pilot: Trained, allowed: float) -> tuple[Dates, float]:
-        """Enough dates, and the extrapolation's error on them if its size falls with their number."""
-        dates, count = self.dates(terms, _FEWEST_DATES), _FEWEST_DATES
-        size = pilot.extrapolation * pilot.policy.dates.rights[0].sum()
-        while (error := dates.residual_share * size / dates.rights[0].sum()) > allowed and count < _MOST_DATES:
-            dates = self.dates(terms, count := min(count + 2 * math.ceil(count / 16), _MOST_DATES))
-        return dates, error
 
     def _bound(
         self, terms: EarlyExercise, trained: Trained, paths: Paths, allowed: float, effort: int, final: bool
@@ -200,3 +208,12 @@ class Planner:
             return terms, bounds
         immediate = replace(terms, policy=policy._replace(immediate=True))
         return immediate, bounds._replace(below=0.0, above=max(held + bounds.above, 0.0), excused=0.0)
+
+
+def _enough_dates(calendar: _Calendar, pilot: Trained, allowed: float) -> tuple[Dates, float]:
+    """Enough dates, and the extrapolation's error on them if its size falls with their number."""
+    dates, count = calendar(_FEWEST_DATES), _FEWEST_DATES
+    size = pilot.extrapolation * pilot.policy.dates.rights[0].sum()
+    while (error := dates.residual_share * size / dates.rights[0].sum()) > allowed and count < _MOST_DATES:
+        dates = calendar(count := min(count + 2 * math.ceil(count / 16), _MOST_DATES))
+    return dates, error

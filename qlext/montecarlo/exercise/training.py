@@ -25,7 +25,7 @@ from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Fit
 from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import Source
 from qlext.montecarlo.threads import in_order, pool
-from qlext.sampling.jit import TILE, Array
+from qlext.sampling.jit import TILE, Array, Integers
 
 #: The most bytes that the training paths take. All else is a few dozen rows for the date in hand.
 TRAINING_MEMORY = 2**28
@@ -45,6 +45,8 @@ class Trained(NamedTuple):
     noise: Array
     #: The first right's price less the last one's, with a margin for its error.
     extrapolation: float
+    #: The mean departure of the curves where the paths stop.
+    departure: float
 
 
 def most_paths(dates: Dates, assets: int) -> int:
@@ -73,6 +75,7 @@ def train(
     after, noise, hedged = positions[last].astype(float), np.zeros((last, 2)), hedged_steps(dates.times)
     final = stopping.final_values(after) - stopping.european(last, after)
     outcomes, targets = both = np.tile(final, (2, len(dates.rights), 1))
+    stopped = np.full(count, last)
     for date in range(last - 1, -1, -1):
         position, discount = positions[date].astype(float), stopping.discounts[date]
         if hedged[date]:
@@ -89,15 +92,19 @@ def train(
         else:
             both += stopping.european(date + 1, after) - stopping.european(date, position)
         if dates.rights[0, date]:
-            holdings[date], noise[date] = _decide(stopping, date, position, outcomes, targets)
+            holdings[date], noise[date], stops = _decide(stopping, date, position, outcomes, targets)
+            stopped[stops] = date
         after = position
         workers.report(last - date, last)
     difference = outcomes[0] - outcomes[-1]
-    return Trained(policy, noise, abs(difference.mean()) + difference.std() / np.sqrt(count))
+    departure = np.broadcast_to(dates.departures, last + 1)[stopped[stopped < last]].sum() / count
+    return Trained(policy, noise, abs(difference.mean()) + difference.std() / np.sqrt(count), float(departure))
 
 
-def _decide(stopping: Stopping, date: int, position: Array, outcomes: Array, targets: Array) -> tuple[Fit, Array]:
-    """Fit the value of holding, and give the paths that stop the outcome of that."""
+def _decide(
+    stopping: Stopping, date: int, position: Array, outcomes: Array, targets: Array
+) -> tuple[Fit, Array, Integers]:
+    """Fit the value of holding, and give the paths that stop that outcome. Return those of the first right too."""
     paths, values = stopping.candidates(date, position)
     position, discount = position.take(paths, axis=2), stopping.discounts[date]
     european, space = stopping.european(date, position), stopping.policy.basis.holding_space(date, position)
@@ -109,7 +116,7 @@ def _decide(stopping: Stopping, date: int, position: Array, outcomes: Array, tar
     outcomes[:, paths] = np.where(stops, values - european, held)
     targets[:, paths] = np.where(stops, values, target + stopping.policy.basis.smoothing * (fitted - target)) - european
     squares, counts = (np.bincount(stops[0], each, 2) for each in ((held[0] + european - fitted[0]) ** 2, None))
-    return Fit(space, coefficients), np.sqrt(squares / np.maximum(counts, 1))
+    return Fit(space, coefficients), np.sqrt(squares / np.maximum(counts, 1)), paths[stops[0]]
 
 
 def _blocks(count: int) -> list[slice]:
