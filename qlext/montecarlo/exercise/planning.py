@@ -177,7 +177,7 @@ class Planner:
                 tasks = [(terms, trained, paths, count, key, *limits) for key in keys]
                 results = in_order(workers.executor or threads, gaps, tasks, more)
                 for result in explained(results) if workers.executor else results:
-                    found.append(sides @ result.gaps)
+                    found.append(np.einsum("sr,ri->si", sides, result.gaps))
                     work += result.work
             samples = np.hstack(found)
             means, errors = samples.mean(axis=1), samples.std(axis=1) / math.sqrt(samples.shape[1])
