@@ -24,7 +24,11 @@ _TERMS_A_DEVIATION, _MOST_TERMS = 4.5, 128
 # A path that leaves the window is an outlier in every regression. So the window is wider than a control's usual one,
 # and lies up to this share of its half towards the heavier tail, by how fast the variance moves with the log spot.
 _WIDENING, _LEAN, _STEEP_SLOPE = 1.4, 0.35, 0.2
-_FEWEST_DEVIATIONS = 10.0  # Jumps can make it wide even where the variance is not.
+_FEWEST_DEVIATIONS = 10.0
+# It also reaches so far that jumps leave it with at most the probability exp(-12), by Chernoff's bound at these powers.
+_TAIL_EXPONENT, _POWERS = 12.0, 2.0 ** np.arange(-1.0, 6.5, 0.5)
+_INSTANT = 1e-6  # Over this share of the life, the variance does not move.
+_DROP_DEVIATIONS = 3.0  # There is no control if cash dividends take a spot that is so far down out of the window.
 # Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
 _SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 3.0, 61)
 _BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
@@ -92,10 +96,13 @@ class EarlyVanilla(EarlyExercise):
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
         window = _window(context.dynamics, law, times, log_forwards[-1])
+        paid = context.market.dividends.paid(times, context.market.log_forward)
+        lowest = math.exp(-_DROP_DEVIATIONS * context.dynamics.deviation(times[paid.argmax()]))
+        if paid[-1] > 0 and lowest - paid[-1] < math.exp(window.centre - window.half_width - log_forwards[-1]):
+            return None
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
         # Between two dividends it follows the option whose strike is higher by the cash to come.
-        paid = context.market.dividends.paid(times, context.market.log_forward)
         scales = 1 + np.exp(log_forwards[-1]) * (paid[-1] - paid) / (self.strike or math.inf)
 
         def control(date: int, position: Array) -> Array:
@@ -116,5 +123,16 @@ def _window(dynamics: Dynamics, law: AffineLaw, times: Array, log_forward: float
     deviation = dynamics.deviation(times[-1])
     half_width = max(_WIDENING * Window.around(log_forward, law, times).half_width, _FEWEST_DEVIATIONS * deviation)
     lean = _LEAN * float(np.clip(dynamics.variance_slopes(times).mean() / _STEEP_SLOPE, -1.0, 1.0))
+    if not dynamics.continuous:
+        low = max((1 - lean) * half_width, _reach(dynamics, times[-1], -1.0))
+        high = max((1 + lean) * half_width, _reach(dynamics, times[-1], 1.0))
+        half_width, lean = 0.5 * (high + low), (high - low) / (high + low)
     terms = min(16 * math.ceil(_TERMS_A_DEVIATION * half_width / deviation / 16), _MOST_TERMS)
     return Window(log_forward + lean * half_width, half_width, terms)
+
+
+def _reach(dynamics: Dynamics, time: float, sign: float) -> float:
+    """How far the log of the spot may move to one side, if the variance stays as it is today."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        moments = np.array([dynamics.log_moment(sign * power, _INSTANT * time, False) for power in _POWERS]) / _INSTANT
+    return float(np.nanmin((moments + _TAIL_EXPONENT) / _POWERS))

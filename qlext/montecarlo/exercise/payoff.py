@@ -168,6 +168,7 @@ class Stopping(PathPricer):
         self._means = np.stack([_step_means(asset, times) for asset in context.dynamics.assets], axis=1)
         longest = float(np.diff(times).max(initial=0.0))
         self._light = all(asset.log_moment(4.0, longest, False) < _LIGHT_STEP for asset in context.dynamics.assets)
+        self._leaping = [k for k, asset in enumerate(context.dynamics.assets) if _leaps(asset, times)]
         self._gain = 2 * assets
         self.alive = slice(self._gain + 1, self._gain + 1 + rights)
         self.outcomes = slice(self.alive.stop, self.alive.stop + rights)
@@ -258,12 +259,27 @@ class Stopping(PathPricer):
         out = np.empty((MOVES, *before.shape[1:]))
         growths = self.log_forwards[date + 1, :, 0] - self.log_forwards[date, :, 0]
         _moves(self._means[date], growths, self._light, before, after, out)
+        for asset in self._leaping:
+            out[RETURN_SQUARED, asset] = out[PRODUCT, asset] = 0.0
         return out
 
 
 def hedged_steps(times: Array) -> Any:
     """Whether the spot diffuses over each step, and does not just drop by a dividend."""
     return np.diff(times) > SHORTEST_STEP
+
+
+def _leaps(asset: Dynamics, times: Array) -> bool:
+    """Whether the square of a step's log return varies more by rare jumps than by the diffusion.
+
+    A Taylor series is far off after a jump, so a hedge of the second order would then add more noise than it removes.
+    With k2 and k4 the return's cumulants, the square's variance is ``2 k2**2 + k4``.
+    """
+    if asset.continuous or len(times) < 2:
+        return False
+    step = times[-1] / (len(times) - 1)
+    fourth = sum(weight * asset.log_moment(power, step, False) for power, weight in ((-2, 1), (-1, -4), (2, 1)))
+    return not fourth < 2 * asset.deviation(step) ** 4
 
 
 def _step_means(asset: Any, times: Array) -> Array:
