@@ -9,7 +9,7 @@ import numpy as np
 from qlext.montecarlo.dividends import LOG_OF_ZERO
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
-from qlext.montecarlo.exercise.payoff import Control, EarlyExercise, Stopping
+from qlext.montecarlo.exercise.payoff import ROUNDING, Control, EarlyExercise, Stopping
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Context, Payoff
@@ -28,11 +28,9 @@ _FEWEST_DEVIATIONS = 10.0
 # It also reaches so far that jumps leave it with at most the probability exp(-12), by Chernoff's bound at these powers.
 _TAIL_EXPONENT, _POWERS = 12.0, 2.0 ** np.arange(-1.0, 6.5, 0.5)
 _INSTANT = 1e-6  # Over this share of the life, the variance does not move.
-_DROP_DEVIATIONS = 3.0  # There is no control if cash dividends take a spot that is so far down out of the window.
 # Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
 _SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 3.0, 61)
 _BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
-_ROUNDING = 1e-13  # Of the log of a discount factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +55,10 @@ class EarlyVanilla(EarlyExercise):
 
     def idle(self, markets: Sequence[Market], start: float, end: float) -> bool:
         """By Jensen's inequality, holding until ``end`` is worth at least the exercise value on the forward."""
-        (market,) = markets
-        times = np.union1d([start, end], market.times[(market.times > start) & (market.times < end)])
-        discounts, spots = self.log_discounted_forwards(markets, times)
-        of_spot, of_strike = self.sign * (spots[-1] - spots), self.sign * (discounts - discounts[-1])
+        of_cash, of_spot = self.sign * self.gains_by_waiting(markets, start, end)
         # The gain from holding is linear in the spot: it must not be negative at the strike, nor far in the money.
-        far = of_spot if self.sign > 0 else of_strike
-        return bool(min(far.min(), (of_spot + of_strike).min()) >= -_ROUNDING)
+        far = of_spot if self.sign > 0 else -of_cash
+        return bool(min(far.min(), (of_spot - of_cash).min()) >= -ROUNDING)
 
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         """Gamma jumps at today's exercise boundary. The policy knows it only later, once its paths have spread."""
@@ -96,13 +91,10 @@ class EarlyVanilla(EarlyExercise):
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
         window = _window(context.dynamics, law, times, log_forwards[-1])
-        paid = context.market.dividends.paid(times, context.market.log_forward)
-        lowest = math.exp(-_DROP_DEVIATIONS * context.dynamics.deviation(times[paid.argmax()]))
-        if paid[-1] > 0 and lowest - paid[-1] < math.exp(window.centre - window.half_width - log_forwards[-1]):
-            return None
         claim = Claim.like(Striked.plain(self.sign, self.strike), window)
         valuation = Transforms(window, law, log_forwards).valuation(claim.coefficients)
         # Between two dividends it follows the option whose strike is higher by the cash to come.
+        paid = context.market.dividends.paid(times, context.market.log_forward)
         scales = 1 + np.exp(log_forwards[-1]) * (paid[-1] - paid) / (self.strike or math.inf)
 
         def control(date: int, position: Array) -> Array:
@@ -116,7 +108,7 @@ class EarlyVanilla(EarlyExercise):
                 values[log_spots < 0.5 * LOG_OF_ZERO] = self.strike * (self.sign < 0)
             return discount * scales[date] * values
 
-        return control
+        return Control(control, window.centre - window.half_width if paid[-1] > 0 else -math.inf)
 
 
 def _window(dynamics: Dynamics, law: AffineLaw, times: Array, log_forward: float) -> Window:

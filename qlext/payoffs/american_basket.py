@@ -1,14 +1,19 @@
 """American and Bermudan calls and puts on a basket."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from qlext.montecarlo.exercise.payoff import EarlyExercise
-from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.exercise.dates import Dates
+from qlext.montecarlo.exercise.payoff import ROUNDING, EarlyExercise
+from qlext.montecarlo.exercise.regression import Basis
+from qlext.montecarlo.market import Market, pays_cash
+from qlext.montecarlo.payoff import Context, Payoff
 from qlext.payoffs.basket import Basket, BasketOption
+from qlext.payoffs.exchange import ExchangeBasis
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
 from qlext.sampling.maths import TINY, larger, smaller
@@ -42,6 +47,21 @@ class EarlyBasket(EarlyExercise):
 
     def european(self) -> Payoff:
         return BasketOption(self.basket, self.payoff, float(self.exercise.times[-1]))
+
+    def idle(self, markets: Sequence[Market], start: float, end: float) -> bool:
+        """By Jensen's inequality, a convex payoff is worth holding if nothing that it delivers loses by the wait."""
+        convex = self.basket.kind in ("sum", "max" if self.payoff.sign > 0 else "min")
+        signs = np.sign(self.delivery(np.ones(len(markets))))
+        return convex and bool((signs[:, None] * self.gains_by_waiting(markets, start, end)).min() >= -ROUNDING)
+
+    def basis(self, context: Context, dates: Dates) -> Basis:
+        """An exchange of two assets depends on their ratio alone, unless the model or a dividend knows their levels."""
+        amounts = self.delivery(np.ones(len(context.markets)))
+        exchange = amounts[0] == 0 and sorted(np.sign(amounts[amounts != 0])) == [-1, 1]
+        if not exchange or not context.dynamics.homogeneous or pays_cash(context.markets):
+            return super().basis(context, dates)
+        log_forwards = self.log_discounted_forwards(context.markets, dates.times)[1:]
+        return ExchangeBasis.of(amounts[1:], context, dates, log_forwards)
 
     def factors(self, spots: Array, variances: Array) -> Array:
         """The level; where the other assets stand; and volatilities. All but the first have light tails, on which

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.regression import (
     LOG_SPOT,
@@ -37,13 +38,13 @@ from qlext.sampling.maths import exp, larger, normal_cdf, smaller
 
 _WARP = 1 / 9
 # The intervals in t and in e, for each unit of the cube root of the number of paths.
-_HOLDING_KNOTS, _HEDGING_KNOTS = (1.0, 0.28), (0.6, 0.18)
+_HOLDING_KNOTS, _HEDGING_KNOTS, _CORRECTING_KNOTS = (1.0, 0.28), (0.6, 0.18), (0.3, 0.05)
 # Of a range of t or of e: a narrower one would magnify the noise in the slopes; and under the second, fewer knots do.
 _NARROWEST, _WIDE = 0.02, 0.15
 _ROUGHNESS, _RIDGE = 1e-2, 1e-5  # The penalties on second differences and on the coefficients, in paths.
 _SMALLEST_STRIKE, _SMALLEST_VARIANCE = 1e-6, 1e-12  # The first is a share of the spot.
 _LARGEST_MONEYNESS = 300.0  # Its exponential still has a square.
-_LEAPS = 2.5  # A hedge adds so many to the variance. With none, it has huge outliers where the variance is near zero.
+LEAPS = 2.5  # A hedge adds so many to the variance. With none, it has huge outliers where the variance is near zero.
 _WORK_A_DATE = 8.0
 _SMOOTHING = 0.4  # It about halves what a policy loses under a volatile variance, and more gains nothing.
 _NO_MOVES = np.empty((0, 0, 0))
@@ -98,11 +99,10 @@ class SplineBasis(Basis):
         # Cash dividends lower the forward from any spot alike, as a higher strike would.
         paid = market.dividends.paid(times, market.log_forward)
         strikes = np.maximum(strike + np.exp(log_forwards[-1]) * (paid[-1] - paid), _SMALLEST_STRIKE * market.spot)
-        constants, slopes, means, leaps = _variances_to_expiry(context, times)
+        constants, slopes, means, leaps = variances_to_expiry(context.dynamics, times)
         shifts, scales = log_forwards[-1] - log_forwards - np.log(strikes), strikes * discounts[-1] / discounts
         rows = zip(shifts, constants, slopes, slopes[1:], np.sqrt(means), scales, strict=False)
-        choices = np.flatnonzero(dates.rights[0])
-        following = choices[choices.searchsorted(np.arange(len(times) - 1), "right")]
+        following = dates.following
         dropped = np.exp(log_forwards[following]) * (paid[following] - paid[:-1]) if sign > 0 else 0.0
         line = np.array(
             [-strike - dropped + np.zeros(len(following)), np.exp(log_forwards[following] - log_forwards[:-1])]
@@ -111,30 +111,49 @@ class SplineBasis(Basis):
         blacks = tuple(_Black._make([*map(float, row), sign, float(sign > 0)]) for row in rows)
         return cls(blacks, bounds.T, leaps, float(market.dividends.cash.max(initial=0.0)))
 
+    @classmethod
+    def of_ratio(cls, dates: Dates, log_forwards: Array, means: Array) -> "SplineBasis":
+        """For a put struck at one on the ratio of a second asset to a first, in units of the first.
+
+        Its V is the variance to expiry itself, which has ``means``. The assets' ``log_forwards`` are discounted.
+        """
+        first, second = log_forwards[:, -1:] - log_forwards[:, :-1]
+        blacks = tuple(
+            _Black(shift, _SMALLEST_VARIANCE, 1.0, 1.0, typical, scale, -1.0, 0.0)
+            for shift, typical, scale in np.transpose([second - first, np.sqrt(means[:-1]), np.exp(first)]).tolist()
+        )
+        growths = np.exp(log_forwards[:, dates.following] - log_forwards[:, :-1])
+        return cls(blacks, growths.T * [1.0, -1.0], np.zeros(len(blacks)), 0.0)
+
     def candidate(self, date: int, spots: Array, values: Array) -> Any:
         return values > np.maximum(self.bounds[date, 0] + self.bounds[date, 1] * spots[0], 0.0)
 
-    def holding_space(self, date: int, position: Array) -> Space:
+    def holding_space(self, date: int, position: Array) -> "Splines":
         # In the money, by parity, the European option is the opposite one plus a line. The bound is the line that the
         # value of holding tends to, so the splines are left with a function that vanishes far in the money.
         black = self.blacks[date]
-        return _Splines(
+        return Splines(
             black._replace(sign=-black.sign),
             _axes(black, position, _HOLDING_KNOTS),
             tuple(self.bounds[date]),
             self.cash,
         )
 
-    def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:
+    def correcting_space(self, date: int, position: Array) -> "Splines":
+        """A few splines with no known part, for how the value of holding depends on one more variable."""
+        black = self.blacks[date]
+        return Splines(black._replace(sign=0.0), _axes(black, position, _CORRECTING_KNOTS))
+
+    def hedging_space(self, date: int, position: Array, controlled: bool) -> "Splines":
         # A Taylor series in the variance must not be taken on a scale that one step can leap far beyond.
         black = self.blacks[date]
-        black = black._replace(constant=black.constant + _LEAPS * black.slope * float(self.leaps[date]))
-        return _Splines(black._replace(sign=0.0) if controlled else black, _axes(black, position, _HEDGING_KNOTS))
+        black = black._replace(constant=black.constant + LEAPS * black.slope * float(self.leaps[date]))
+        return Splines(black._replace(sign=0.0) if controlled else black, _axes(black, position, _HEDGING_KNOTS))
 
 
-def _variances_to_expiry(context: Context, times: Array) -> Array:
+def variances_to_expiry(dynamics: Dynamics, times: Array) -> Array:
     """At each time, a and b, and the mean of ``a + b V``; and the leap of the step from it."""
-    dynamics, out = context.dynamics, np.zeros((4, len(times)))
+    out = np.zeros((4, len(times)))
     totals = np.maximum.accumulate([dynamics.deviation(time) ** 2 for time in times])
     out[0] = out[2] = totals[-1] - totals
     if (moments := dynamics.step_moments(times)) is not None:
@@ -169,7 +188,9 @@ def _axes(black: _Black, position: Array, knots: tuple[float, float]) -> _Axes:
 
 
 @dataclass(frozen=True, eq=False)
-class _Splines(Space):
+class Splines(Space):
+    """The functions of one regression."""
+
     black: _Black
     axes: _Axes
     #: A line in the spot that is added to Black's value.
@@ -184,10 +205,12 @@ class _Splines(Space):
     def penalty(self) -> Any:
         return _penalty(self.axes.t_cells + 3, self.axes.e_cells + 2)
 
-    def design(self, position: Array, moves: Array | None = None, level: bool = True) -> Design:
+    def design(self, position: Array, moves: Array | None = None, level: bool | Array = True) -> Design:
+        """``level`` may also be, for each path, the multiple of the functions to which their gains are added."""
         paths = position.shape[2]
         weights, known, cells = np.empty((13, paths)), np.zeros(paths), np.empty(paths, np.int64)
-        _design(self._numbers, position, _NO_MOVES if moves is None else moves, float(level), weights, known, cells)
+        levels = np.full(paths, level, float)
+        _design(self._numbers, position, _NO_MOVES if moves is None else moves, levels, weights, known, cells)
         if self.fading:
             weights[:12] *= -np.expm1(-np.exp(position[LOG_SPOT, 0]) / self.fading)
         return Design(
@@ -225,7 +248,7 @@ def _design(
     numbers: Array,
     position: Array,
     moves: Array,
-    level: float,
+    levels: Array,
     weights: Array,
     known: Array,
     cells: Integers,
@@ -244,6 +267,7 @@ def _design(
     intercept, by_spot = intercept / scale, by_spot * math.exp(-shift) / scale
     for column in range(0, len(cells), TILE):
         count, x, v = min(TILE, len(cells) - column), position[LOG_SPOT, 0, column:], position[VARIANCE, 0, column:]
+        level = levels[column:]
         for i in range(count):
             s[i] = math.sqrt(constant + slope * larger(v[i], 0.0))
             d[i] = (x[i] + shift) / s[i]
@@ -255,14 +279,14 @@ def _design(
             dt[i] = de[i] = dtdt[i] = dtde[i] = dede[i] = 0.0
         for i in range(count):
             forward[i] = exp(smaller(d[i] * s[i], _LARGEST_MONEYNESS))
-            factor[i], itself[i] = 1.0 + grows * forward[i], level
+            factor[i], itself[i] = 1.0 + grows * forward[i], level[i]
         for i in range(count):
             cells[column + i], weights[12, column + i] = np.int64(cell[i]), factor[i]
         if sign != 0.0:
             for i in range(count):
                 delta[i] = sign * forward[i] * normal_cdf(sign * (d[i] + 0.5 * s[i]))
                 black = delta[i] - sign * normal_cdf(sign * (d[i] - 0.5 * s[i]))
-                value[i] = level * (black + intercept + by_spot * forward[i])
+                value[i] = level[i] * (black + intercept + by_spot * forward[i])
         if len(moves):
             gain, dmdm = moves[RETURN, 0, column:], moves[RETURN_SQUARED, 0, column:]
             dv, dmdv = moves[VARIANCE_MOVE, 0, column:], moves[PRODUCT, 0, column:]

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from qlext.montecarlo.exercise.carry import Carry
 from qlext.montecarlo.market import Market
-from qlext.sampling.jit import Array
+from qlext.sampling.jit import Array, Integers
 
 #: A step that is shorter than this only passes a dividend, or a day that the day counter leaves out.
 SHORTEST_STEP = 1e-8
@@ -57,6 +57,12 @@ class Dates(NamedTuple):
     residual_share: float = 0.0
     #: For each date, a further error of a path that stops there: the departure of the curves in its coarse step.
     departures: Array | float = 0.0
+
+    @property
+    def following(self) -> Integers:
+        """For each date but the last, the next at which the first right may be exercised."""
+        choices = np.flatnonzero(self.rights[0])
+        return choices[choices.searchsorted(np.arange(len(self.times) - 1), "right")]
 
 
 def dates_of(
@@ -93,10 +99,11 @@ def dates_of(
     pairs = np.ceil(count / 2 * shares / shares.sum() - 1e-9).astype(int)
     fine, coarse = [ends], [ends]
     for (start, end), n in zip(spans, pairs, strict=True):
-        nodes = np.hstack([start, _rounded(start + (end - start) * (np.arange(1, n) / n) ** power), end])
-        nodes = nodes if carry is None else carry.straightened(nodes)
-        coarse += [nodes[1:-1]]
-        fine += [nodes[1:-1], _rounded(np.reshape(_spans(nodes), (-1, 2)).mean(axis=1))]
+        planned = np.hstack([start, start + (end - start) * (np.arange(1, n) / n) ** power, end])
+        nodes = planned if carry is None else carry.straightened(planned)
+        inner = np.where(np.isin(nodes, planned), _rounded(nodes), nodes)[1:-1]
+        coarse += [inner]
+        fine += [inner, _rounded(np.mean(_spans(nodes), axis=1))]
     share = min(math.inf if even else _RESIDUAL / (2 * pairs.max()), _LARGEST_RESIDUAL_SHARE)
     dates = _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry)._replace(residual_share=share)
     if carry is None:

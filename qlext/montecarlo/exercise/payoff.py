@@ -35,12 +35,19 @@ from qlext.montecarlo.payoff import Context, PathPricer, Payoff
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import exp
 
-#: ``control(date, position)`` follows the European option, discounted. Between dividends it is a martingale.
-Control = Callable[[int, Array], Array]
-
+#: Of the log of a discount factor.
+ROUNDING = 1e-13
 _WORK_A_FACTOR_BASIS, _WORK_AN_ASSET = 50.0, 4.0
 _WORK_A_CONTROL = 30.0
 _LIGHT_STEP = 3.0  # Past this log of its fourth moment, a step's return would add more noise than it hedges.
+
+
+class Control(NamedTuple):
+    """``value(date, position)`` follows the European option, discounted. Between dividends it is a martingale."""
+
+    value: Callable[[int, Array], Array]
+    #: Cash dividends may take the log of the spot under this, where the value is far from the option's.
+    floor: float = -np.inf
 
 
 class Policy(NamedTuple):
@@ -133,15 +140,24 @@ class EarlyExercise(Payoff):
         discounts = np.log(self.payment_discounts(markets[0], times))
         return np.array([discounts, *(discounts + market.log_forward(times) for market in markets)])
 
+    def gains_by_waiting(self, markets: Sequence[Market], start: float, end: float) -> Array:
+        """How much each of those logs grows until ``end``, from ``start`` and from each later node of the curves."""
+        logs = self.log_discounted_forwards(markets, _nodes_of(markets, start, end))
+        return logs[:, -1:] - logs
+
     def carry(self, markets: Sequence[Market], dynamics: Dynamics, allowed: float) -> Carry | None:
         """That of an American right, whose dates may leave a departure of ``allowed``."""
         if not self.exercise.american:
             return None
-        times = np.unique(np.concatenate([self.exercise.times, *(market.times for market in markets)]))
-        times = times[times <= self.exercise.times[-1]]
+        times = _nodes_of(markets, 0.0, self.exercise.times[-1])
         extremes = [*np.eye(len(markets)), *(1 - np.eye(len(markets)))]  # Each asset is the greatest, and the least.
         sizes = np.max([abs(self.delivery(spots)) for spots in extremes], axis=0)
         return Carry(times, clock_of(dynamics, times), self.log_discounted_forwards(markets, times), sizes, allowed)
+
+
+def _nodes_of(markets: Sequence[Market], start: float, end: float) -> Array:
+    times = np.concatenate([market.times for market in markets])
+    return np.union1d([start, end], times[(times > start) & (times < end)])
 
 
 class Stopping(PathPricer):
@@ -217,7 +233,7 @@ class Stopping(PathPricer):
             design = hedge.space.design(before, self.moves(date - 1, before, position), level=False)
             gains += self.discounts[date - 1] * design(hedge.coefficients)[0]
         elif self.control is not None:  # The control is a martingale but for its jumps at the dividends.
-            gains += self.control(date - 1, before) - self.control(date, position)
+            gains += self.european(date - 1, before) - self.european(date, position)
         before[:] = position
         if date == self.last:
             state[self.outcomes] += alive * (self.final_values(position) - self.european(date, position) - gains)
@@ -252,7 +268,7 @@ class Stopping(PathPricer):
 
     def european(self, date: int, position: Array) -> Any:
         """The control, or zero."""
-        return 0.0 if self.control is None else self.control(date, position)
+        return 0.0 if self.control is None else self.control.value(date, position)
 
     def moves(self, date: int, before: Array, after: Array) -> Array:
         """The moves of mean zero over the step from a date."""

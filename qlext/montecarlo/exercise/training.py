@@ -36,6 +36,9 @@ DISPERSION = (0.25, 0.06)
 _MOST_PATHS = 2**18
 _BLOCK = 8 * TILE
 _MOST_HEDGE_PATHS = 2**15  # A hedge only lowers the noise, so more would gain little.
+# A path that the control does not follow is off by about the strike. A fit takes so many such outliers; so the better
+# a policy has to be, the smaller is the share of them for which it keeps the control.
+_MOST_STRAYS = 24
 
 
 class Trained(NamedTuple):
@@ -71,8 +74,10 @@ def train(
     hedges = holdings.copy()
     policy = Policy(dates, terms.basis(paths.context, dates), holdings, hedges, controlled=True)
     stopping = Stopping(terms, policy, paths.context)
-    policy = policy._replace(controlled=stopping.control is not None)
     positions = positions_of(stopping, paths, count, seed, workers, dispersion)
+    if stopping.control is not None and np.sum(positions[last, LOG_SPOT] < stopping.control.floor) > _MOST_STRAYS:
+        stopping.control = None
+    policy = policy._replace(controlled=stopping.control is not None)
 
     after, noise, hedged = positions[last].astype(float), np.zeros((last, 2)), hedged_steps(dates.times)
     final = stopping.final_values(after) - stopping.european(last, after)
