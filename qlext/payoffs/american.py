@@ -63,7 +63,7 @@ class EarlyVanilla(EarlyExercise):
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         """Gamma jumps at today's exercise boundary. The policy knows it only later, once its paths have spread."""
         policy, spot = self.policy, context.market.spot
-        if policy is None or policy.immediate or not policy.dates.today:
+        if policy is None or policy.immediate is not None or not policy.dates.today:
             return super().spot_range(context, asset)
         times, stopping = policy.dates.times, Stopping(self, policy, context, hedged=False)
         date = int(times.searchsorted(_SPREAD_TIME * times[-1]))

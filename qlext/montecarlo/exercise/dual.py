@@ -129,7 +129,7 @@ class _Nested:
         stopping, paths = self._stopping, self._paths
         starts = self._dates[nodes].searchsorted(np.arange(stopping.last + 1))
         state, owners, ended, outcomes = np.empty((stopping.rows, 0)), nodes[:0], [], []
-        cost = paths.generator.cost * len(paths.grid.steps) / stopping.last + stopping.cost_by_node
+        cost = paths.work / stopping.last + stopping.cost_by_node
         for date in range(self._dates[nodes[0]], stopping.last):
             if len(new := nodes[starts[date] : starts[date + 1]]):
                 state, owners = np.hstack([state, self._states.take(new, axis=1)]), np.append(owners, new)

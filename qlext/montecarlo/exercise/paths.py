@@ -44,6 +44,11 @@ class Paths:
         """For whole paths."""
         return path_generator(self.dynamics, self.grid, self.markets, _NEEDS)
 
+    @property
+    def work(self) -> float:
+        """That of one whole path."""
+        return self.generator.cost * len(self.grid.steps)
+
     @cached_property
     def _stepwise(self) -> PathGenerator:
         grid = self.grid.stopping_at(np.flatnonzero(self.grid.observed))

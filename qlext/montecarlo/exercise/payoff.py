@@ -61,8 +61,8 @@ class Policy(NamedTuple):
     hedges: Sequence[Fit | None]
     #: Whether the hedges are of the contract less its European control.
     controlled: bool = False
-    #: Whether to exercise today.
-    immediate: bool = False
+    #: If it exercises today, what that delivers. It does so at a bumped spot too, even at one past the strike.
+    immediate: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -179,7 +179,8 @@ class Stopping(PathPricer):
         self.today = np.array([self.log_forwards[0], variances])
         #: What exercise today pays, discounted.
         spots = np.array([[market.spot] for market in context.markets])
-        self.value_today = float(self.discounts[0] * terms.exercise_value(spots)[0])
+        paid = terms.exercise_value(spots) if policy.immediate is None else policy.immediate * np.append(1.0, spots)
+        self.value_today = float(self.discounts[0] * paid.sum())
         self.control = terms.control(context, times) if hedged and policy.controlled else None
         self._means = np.stack([_step_means(asset, times) for asset in context.dynamics.assets], axis=1)
         longest = float(np.diff(times).max(initial=0.0))
@@ -217,12 +218,12 @@ class Stopping(PathPricer):
         return position
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
-        if not self.policy.immediate:
+        if self.policy.immediate is None:
             for date, row in segments[0].rows_at(self._nodes):
                 self.advance(date, state, self.position_at(date, segments, row))
 
     def finish(self, state: Array) -> Array:
-        if self.policy.immediate:
+        if self.policy.immediate is not None:
             return np.full((1, state.shape[1]), self.value_today)
         return (self.policy.dates.weights[:, None] * state[self.outcomes]).sum(axis=0, keepdims=True)
 

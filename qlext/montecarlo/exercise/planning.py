@@ -15,8 +15,10 @@ import numpy as np
 
 from qlext.montecarlo.exercise.dates import Dates, dates_of
 from qlext.montecarlo.exercise.dual import gaps
+from qlext.montecarlo.exercise.forecast import check_reach
 from qlext.montecarlo.exercise.paths import Paths
 from qlext.montecarlo.exercise.payoff import EarlyExercise, Policy, Stopping
+from qlext.montecarlo.exercise.today import worth_of_holding
 from qlext.montecarlo.exercise.training import Trained, most_paths, train
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -24,8 +26,8 @@ from qlext.montecarlo.multilevel import BIAS_MARGIN
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, Stepping
 from qlext.montecarlo.run import Workers, explained
-from qlext.montecarlo.samplers import Source
-from qlext.montecarlo.target import Target
+from qlext.montecarlo.simulation import Estimator
+from qlext.montecarlo.target import BIAS_SHARE, Target
 from qlext.montecarlo.threads import in_order, pool
 from qlext.sampling.jit import TILE, Array
 from qlext.sampling.philox import Stream, derive_key
@@ -38,6 +40,8 @@ _DEPARTURE_SHARE = 0.25  # The most by which the curves may bend between two dat
 # Given N samples and no tolerance, the aim is this share of the standard error that N plain samples would have.
 _SHARE_OF_PLAIN_ERROR = 0.05
 _FEWEST_DATES, _MOST_DATES = 16, 1024
+# The dual's work grows with the square of the dates. More steps than this lie between dates that the engine chooses.
+_MOST_FIXED_DATES = 400
 _PILOT_PATHS = 4 * TILE
 # The first policy has at least so many paths for each right, and so many paths times dates. Each later one has
 # that many times more.
@@ -49,7 +53,6 @@ _INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' nois
 # A good policy's gap is zero on most paths. The bound allows for one more that is this share of an outcome's noise.
 _MISTAKE_SHARE = 0.25
 _TASK_WORK = 5e7  # The most for the first policy, some 0.3 s. It doubles with each later one.
-_CONFIDENCE = 3.0  # The standard errors by which exercise today must beat holding, for no more paths to be drawn.
 _TRAINING, _DUAL, _TODAY = range(3)
 
 #: About so many dates for an American right.
@@ -88,42 +91,51 @@ class Planner:
     seed: int
     workers: Workers
 
-    def fit(self, terms: EarlyExercise) -> tuple[Payoff, Bounds]:
+    def fit(self, terms: EarlyExercise, estimator: Estimator) -> tuple[Payoff, Bounds]:
         """A payoff that can be priced like any other, and the bounds on what its price misses."""
         given = self.stepping.grid(Grid.through(terms.exercise.times[-1:]))
-        steps = None if given is None else len(given.steps)
+        steps = None if given is None or len(given.steps) > _MOST_FIXED_DATES else len(given.steps)
         calendar = partial(dates_of, terms.exercise, self.markets, partial(terms.idle, self.markets))
         dates = calendar(None, steps or _FEWEST_DATES, even=steps is not None)
         if not dates.rights[0, :-1].any() and (not dates.today or len(dates.times) == 1) and (same := terms.european()):
             return same, Bounds()
         if len(dates.times) == 1:
-            context = self.paths(terms, dates).context
-            return replace(terms, policy=Policy(dates, terms.basis(context, dates), (), (), immediate=True)), Bounds()
+            policy = Policy(dates, terms.basis(self.paths(terms, dates).context, dates), (), ())
+            return self._exercised(terms, policy), Bounds()
         paths = self.paths(terms, dates)
         tolerance = self.target.tolerance or self._aim(paths)
         calendar = partial(calendar, terms.carry(self.markets, paths.dynamics, _DEPARTURE_SHARE * tolerance))
         straight, dates = dates, calendar(steps or _FEWEST_DATES, even=steps is not None)
         if not np.array_equal(dates.times, straight.times):
             paths = self.paths(terms, dates)
-        attempts = self._attempts(terms, dates, paths, calendar if steps is None else None, tolerance)
+        attempts = self._attempts(terms, dates, paths, calendar if steps is None else None, tolerance, estimator)
         best = min(attempts, key=lambda attempt: attempt.bounds.bias)
-        terms, allowed = replace(terms, policy=best.policy), EXERCISE_SHARE * tolerance
-        return (
-            self._weigh_today(terms, best.paths, best.bounds, allowed)
-            if best.policy.dates.today
-            else (terms, best.bounds)
-        )
+        if best.policy.dates.today:
+            return self._weigh_today(terms, best, tolerance)
+        return replace(terms, policy=best.policy), best.bounds
 
     def _attempts(
-        self, terms: EarlyExercise, dates: Dates, paths: Paths, calendar: _Calendar | None, tolerance: float
+        self,
+        terms: EarlyExercise,
+        dates: Dates,
+        paths: Paths,
+        calendar: _Calendar | None,
+        tolerance: float,
+        estimator: Estimator,
     ) -> Iterator[_Attempt]:
         """Ever better policies, until one is good enough or the next would be past a limit.
 
         With no ``calendar``, the dates are fixed.
         """
+
+        def fitted(dates: Dates, paths: Paths, count: int, *labels: int) -> Trained:
+            trained = train(terms, dates, paths, count, self._key(_TRAINING, *labels), self.workers)
+            check_reach(terms, trained, paths, estimator, self.target, self.workers)
+            return trained
+
         pilot = None
         if calendar is not None and dates.residual_share > 0:
-            pilot = train(terms, dates, paths, _PILOT_PATHS, self._key(_TRAINING), self.workers)
+            pilot = fitted(dates, paths, _PILOT_PATHS)
         work, forecast, efforts = 0.0, 0.0, _EFFORTS if self.target.tolerance else _EFFORTS_FOR_SAMPLES
         for effort in range(efforts):
             if calendar is not None and pilot is not None and effort < len(_EXTRAPOLATION_SHARES):
@@ -131,11 +143,11 @@ class Planner:
                 paths = self.paths(terms, dates)
             first = max(_FIRST_PATHS * len(dates.rights), 1 << (_FIRST_NODES // len(dates.times)).bit_length() - 1)
             count = min(first * _GROWTH**effort, most := most_paths(dates, len(self.markets)))
-            trained = train(terms, dates, paths, count, self._key(_TRAINING, effort), self.workers)
+            trained = fitted(dates, paths, count, effort)
             residual = max(dates.residual_share * trained.extrapolation, forecast) + trained.departure
             excused = 0.0 if calendar else residual
             allowed = EXERCISE_SHARE * tolerance - min(residual - excused, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
-            work += count * len(dates.times) * (paths.generator.cost + 3 * trained.policy.basis.cost)
+            work += count * (paths.work + 3 * len(dates.times) * trained.policy.basis.cost)
             final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
             (below, above), spent = self._bound(terms, trained, paths, allowed, effort, final)
             yield _Attempt(trained.policy, paths, Bounds(below + residual, above + residual, excused=excused))
@@ -149,7 +161,7 @@ class Planner:
         """The cheapest of the coarsest simulations. A small bias in these paths costs a policy only its square."""
         untrained = replace(terms, exercise=terms.exercise._replace(times=dates.times), policy=None)
         choices = [Paths(*choice.level(0), self.markets) for choice in self.refinements([untrained])]
-        return min(choices, key=lambda paths: paths.generator.cost * len(paths.grid.steps))
+        return min(choices, key=lambda paths: paths.work)
 
     def _key(self, *labels: int) -> int:
         return derive_key(self.seed, Stream.PAYOFF, *labels)
@@ -188,26 +200,19 @@ class Planner:
                 break
         return bounds, work
 
-    def _weigh_today(self, terms: EarlyExercise, paths: Paths, bounds: Bounds, allowed: float) -> tuple[Payoff, Bounds]:
+    def _weigh_today(self, terms: EarlyExercise, best: _Attempt, tolerance: float) -> tuple[Payoff, Bounds]:
         """Exercise today if holding is plainly worth less. Otherwise that only bounds the price from below."""
-        policy = terms.policy
-        assert policy is not None
-        stopping = Stopping(terms, policy, paths.context)
-        bounds = bounds._replace(least=stopping.value_today)
-        if stopping.value_today <= 0:
-            return terms, bounds
-        positions = np.empty((stopping.last + 1, *stopping.today.shape[:2], _PILOT_PATHS))
-        source = Source(self._key(_TODAY), paths.generator)
-        paths.fill(stopping, source, 0, stopping.today.repeat(_PILOT_PATHS, axis=2), positions)
-        state = stopping.start(_PILOT_PATHS)
-        for date in range(1, stopping.last + 1):
-            stopping.advance(date, state, positions[date])
-        excess = np.vstack([state[stopping.outcomes][:1], stopping.finish(state)]) - stopping.value_today
-        until_first_date, held = excess.mean(axis=1) + _CONFIDENCE * excess.std(axis=1) / math.sqrt(_PILOT_PATHS)
-        if until_first_date >= 0 or held + bounds.above > allowed:
-            return terms, bounds
-        immediate = replace(terms, policy=policy._replace(immediate=True))
-        return immediate, bounds._replace(below=0.0, above=max(held + bounds.above, 0.0), excused=0.0)
+        stopping = Stopping(terms, best.policy, best.paths.context)
+        least, above = stopping.value_today, best.bounds.above
+        room = BIAS_SHARE * tolerance - min(above, EXERCISE_SHARE * tolerance)
+        if least <= 0 or (held := worth_of_holding(stopping, best.paths, self._key(_TODAY), room)) is None:
+            return replace(terms, policy=best.policy), best.bounds._replace(least=least)
+        return self._exercised(terms, best.policy), Bounds(0.0, max(held + above, 0.0), least, best.bounds.excused)
+
+    def _exercised(self, terms: EarlyExercise, policy: Policy) -> Payoff:
+        spots = np.array([market.spot for market in self.markets])
+        delivery = terms.delivery(spots) * (terms.exercise_value(spots[:, None])[0] > 0)
+        return replace(terms, policy=policy._replace(immediate=delivery))
 
 
 def _enough_dates(calendar: _Calendar, pilot: Trained, allowed: float) -> tuple[Dates, float]:

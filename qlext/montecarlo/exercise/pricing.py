@@ -21,7 +21,7 @@ _FIRST_SHARE = 0.25
 
 def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: Estimator) -> Pricing:
     """Fit and bound a policy for each payoff that needs one; then price all of them on other paths."""
-    fitted = [planner.fit(each) if isinstance(each, EarlyExercise) else (each, None) for each in payoffs]
+    fitted = [planner.fit(each, estimator) if isinstance(each, EarlyExercise) else (each, None) for each in payoffs]
     payoffs = [payoff for payoff, _ in fitted]
     rows = [bounds if bounds and row == 0 else (np.nan,) * 4 for each, bounds in fitted for row in range(each.width)]
     below, above, least, excused = np.array(rows).T
