@@ -63,6 +63,8 @@ class Policy(NamedTuple):
     controlled: bool = False
     #: If it exercises today, what that delivers. It does so at a bumped spot too, even at one past the strike.
     immediate: Array | None = None
+    #: What the doubt about today's exercise boundary adds to the errors of delta and of gamma.
+    spot_errors: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,6 +123,10 @@ class EarlyExercise(Payoff):
     @property
     def rough(self) -> bool:
         return True
+
+    @property
+    def spot_errors(self) -> tuple[float, float]:
+        return (0.0, 0.0) if self.policy is None else self.policy.spot_errors
 
     @property
     def first_date(self) -> float:

@@ -18,7 +18,7 @@ from qlext.montecarlo.exercise.dual import gaps
 from qlext.montecarlo.exercise.forecast import check_reach
 from qlext.montecarlo.exercise.paths import Paths
 from qlext.montecarlo.exercise.payoff import EarlyExercise, Policy, Stopping
-from qlext.montecarlo.exercise.today import worth_of_holding
+from qlext.montecarlo.exercise.today import weigh_today
 from qlext.montecarlo.exercise.training import Trained, most_paths, train
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -49,6 +49,7 @@ _FIRST_PATHS, _FIRST_NODES, _GROWTH = 6 * TILE, 2**16, 4
 _EFFORTS, _EFFORTS_FOR_SAMPLES = 5, 3
 _OUTER_NODES = 2**13  # Outer paths times dates, in a task of the dual.
 _ROUNDS = (1, 1, 2, 4, 8)  # The tasks that are added until the gap is known well enough.
+_PATIENCE = 3.0  # No more are added once they have taken so many times the work of training a better policy.
 _INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' noise may add to it.
 # A good policy's gap is zero on most paths. The bound allows for one more that is this share of an outcome's noise.
 _MISTAKE_SHARE = 0.25
@@ -110,9 +111,7 @@ class Planner:
             paths = self.paths(terms, dates)
         attempts = self._attempts(terms, dates, paths, calendar if steps is None else None, tolerance, estimator)
         best = min(attempts, key=lambda attempt: attempt.bounds.bias)
-        if best.policy.dates.today:
-            return self._weigh_today(terms, best, tolerance)
-        return replace(terms, policy=best.policy), best.bounds
+        return self._with_today(terms, best, tolerance)
 
     def _attempts(
         self,
@@ -147,9 +146,11 @@ class Planner:
             residual = max(dates.residual_share * trained.extrapolation, forecast) + trained.departure
             excused = 0.0 if calendar else residual
             allowed = EXERCISE_SHARE * tolerance - min(residual - excused, _LARGEST_EXTRAPOLATION_SHARE * tolerance)
-            work += count * (paths.work + 3 * len(dates.times) * trained.policy.basis.cost)
+            work += (training := count * (paths.work + 3 * len(dates.times) * trained.policy.basis.cost))
             final = effort + 1 == efforts or count == most or _GROWTH * work > self.target.max_work
-            (below, above), spent = self._bound(terms, trained, paths, allowed, effort, final)
+            (below, above), spent = self._bound(
+                terms, trained, paths, allowed, effort, None if final else _GROWTH * training
+            )
             yield _Attempt(trained.policy, paths, Bounds(below + residual, above + residual, excused=excused))
             if final or max(below, above) <= allowed:
                 return
@@ -172,9 +173,12 @@ class Planner:
         return _SHARE_OF_PLAIN_ERROR * spread / math.sqrt(self.target.samples or 1) + 1e-300
 
     def _bound(
-        self, terms: EarlyExercise, trained: Trained, paths: Paths, allowed: float, effort: int, final: bool
+        self, terms: EarlyExercise, trained: Trained, paths: Paths, allowed: float, effort: int, better: float | None
     ) -> tuple[Array, float]:
-        """How far the true price may be below and above the policy's, by the dual; and the work that took."""
+        """How far the true price may be below and above the policy's, by the dual; and the work that took.
+
+        ``better`` is the work of training a better policy, if there may be one.
+        """
         dates, workers = trained.policy.dates, self.workers
         if not dates.rights[0, :-1].any():
             return np.zeros(2), 0.0
@@ -195,19 +199,23 @@ class Planner:
             means, errors = samples.mean(axis=1), samples.std(axis=1) / math.sqrt(samples.shape[1])
             bounds = means + BIAS_MARGIN * errors + sides.sum(axis=1) * mistake / samples.shape[1]
             # More outer paths only narrow the margin; they cannot mend a policy.
-            hopeless = means + BIAS_MARGIN * errors * (-1.0 if final else math.sqrt(len(found) / sum(_ROUNDS)))
+            hopeless = means + BIAS_MARGIN * errors * (math.sqrt(len(found) / sum(_ROUNDS)) if better else -1.0)
             if bounds.max() <= allowed or hopeless.max() > allowed or self.target.tolerance is None:
+                break
+            if better and work > _PATIENCE * better:
                 break
         return bounds, work
 
-    def _weigh_today(self, terms: EarlyExercise, best: _Attempt, tolerance: float) -> tuple[Payoff, Bounds]:
+    def _with_today(self, terms: EarlyExercise, best: _Attempt, tolerance: float) -> tuple[Payoff, Bounds]:
         """Exercise today if holding is plainly worth less. Otherwise that only bounds the price from below."""
-        stopping = Stopping(terms, best.policy, best.paths.context)
-        least, above = stopping.value_today, best.bounds.above
-        room = BIAS_SHARE * tolerance - min(above, EXERCISE_SHARE * tolerance)
-        if least <= 0 or (held := worth_of_holding(stopping, best.paths, self._key(_TODAY), room)) is None:
-            return replace(terms, policy=best.policy), best.bounds._replace(least=least)
-        return self._exercised(terms, best.policy), Bounds(0.0, max(held + above, 0.0), least, best.bounds.excused)
+        policy, paths, bounds = best
+        stopping = Stopping(terms, policy, paths.context)
+        bounds = bounds._replace(least=stopping.value_today * policy.dates.today)
+        room = BIAS_SHARE * tolerance - min(bounds.above, EXERCISE_SHARE * tolerance)
+        excess, errors = weigh_today(stopping, paths, self._key(_TODAY), room, bounds.bias)
+        if excess is None:
+            return replace(terms, policy=policy._replace(spot_errors=errors)), bounds
+        return self._exercised(terms, policy), bounds._replace(below=0.0, above=max(excess + bounds.above, 0.0))
 
     def _exercised(self, terms: EarlyExercise, policy: Policy) -> Payoff:
         spots = np.array([market.spot for market in self.markets])
