@@ -6,12 +6,11 @@ and gain nothing on such small matrices.
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_lock, _limit = threading.Lock(), ExitStack()
-_users = 0
+_lock = threading.RLock()
 
 
 @cache
@@ -19,21 +18,11 @@ def _libraries() -> Any:
     """Looking for them takes milliseconds. NumPy's is loaded by now."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so it lasts until the last of the threads that are in this block leaves."""
-    global _users
-    with _lock:
-        if _users == 0:
-            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """For a short piece of linear algebra. The limit may be the whole process's, so threads take turns in here."""
+    with _lock, _libraries().limit(limits=1):
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _limit.close()

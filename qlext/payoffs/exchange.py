@@ -33,6 +33,7 @@ _LARGEST_CORRELATION = 0.99  # The ratio of two like assets keeps some variance.
 _WORK_A_DATE = 24.0
 _SMOOTHING = 0.7  # More than a vanilla's, since the outcomes have no control and are noisier.
 _LEAST_IMBALANCE = 1e-2  # One that varies less is left out.
+_RIDGE = 1e-6
 _ROUNDS = 2  # Of fitting each set of splines to what the other leaves. The two are nearly orthogonal.
 
 
@@ -122,7 +123,7 @@ class ExchangeBasis(Basis):
         main = _Scaled(ratio, self.put.holding_space(date, own))
         if len(imbalance) == 0 or imbalance.std() < _LEAST_IMBALANCE:
             return main
-        trend = np.linalg.lstsq(_regressors(own).T, imbalance)[0]
+        trend = Design(_regressors(own)).fit(imbalance[None], _RIDGE * np.eye(3))[0]
         return _Corrected(main, self.put.correcting_space(date, own), trend)
 
     def hedging_space(self, date: int, position: Array, controlled: bool) -> Space:

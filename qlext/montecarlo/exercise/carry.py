@@ -27,9 +27,9 @@ class Carry(NamedTuple):
 
     times: Array
     clock: Array
-    #: The logs of the discounted forwards of the cash and of each asset, in rows; and what each is worth in money.
+    #: The logs of the discounted forwards of the cash and of each asset, in rows; and how much of each is delivered.
     logs: Array
-    sizes: Array
+    amounts: Array
     #: The departure that may be left.
     allowed: float
 
@@ -60,22 +60,22 @@ class Carry(NamedTuple):
         sizes = abs(rates).sum(axis=0)
         return nodes[1:-1][abs(np.diff(rates)).sum(axis=0) > _SHARP * np.maximum(sizes[:-1], sizes[1:])]
 
-    def over(self, spans: Sequence[tuple[float, float]]) -> Array:
-        """How much there is, of either sign, in each span of time."""
-        totals = np.append(0.0, abs(self._changes(self.times)).sum(axis=0).cumsum())
+    def costs(self, spans: Sequence[tuple[float, float]]) -> Array:
+        """What waiting through each span of time loses, on those parts of the delivery that lose by it."""
+        totals = np.append(0.0, np.maximum(-self._changes(self.times), 0.0).sum(axis=0).cumsum())
         return np.diff(np.interp(spans, self.times, totals))[:, 0]
 
     def _logs_at(self, times: Array) -> Array:
         return np.array([np.interp(times, self.times, row) for row in self.logs])
 
     def _changes(self, nodes: Array) -> Array:
-        return self.sizes[:, None] * np.diff(self._logs_at(nodes))
+        return self.amounts[:, None] * np.exp(self.logs[:, :1]) * np.diff(self._logs_at(nodes))
 
     def _departures(self, nodes: Array) -> tuple[Array, Array]:
         inside = slice(self.times.searchsorted(nodes[0], "right"), self.times.searchsorted(nodes[-1]))
         clock, logs = np.interp(nodes, self.times, self.clock), self.logs[:, inside]
         lines = np.array([np.interp(self.clock[inside], clock, row) for row in self._logs_at(nodes)])
-        return self.times[inside], (self.sizes[:, None] * abs(np.exp(logs) - np.exp(lines))).sum(axis=0)
+        return self.times[inside], abs(self.amounts[:, None] * (np.exp(logs) - np.exp(lines))).sum(axis=0)
 
 
 def clock_of(dynamics: Dynamics, times: Array) -> Array:

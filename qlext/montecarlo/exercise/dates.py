@@ -93,8 +93,8 @@ def dates_of(
     if not spans:
         return _dates([ends], drops, expiry)
     power, lengths = 1 if even else 2, np.diff(spans)[:, 0]
-    if carry is not None and not even and (amounts := carry.over(spans)).any():
-        lengths = np.maximum(lengths, amounts * lengths.sum() / amounts.sum())  # A step's error grows with its carry.
+    if carry is not None and not even and (costs := carry.costs(spans)).any():
+        lengths = np.maximum(lengths, costs * lengths.sum() / costs.sum())  # A step's error grows with its carry.
     shares = lengths ** (1 / power)
     pairs = np.ceil(count / 2 * shares / shares.sum() - 1e-9).astype(int)
     fine, coarse = [ends], [ends]

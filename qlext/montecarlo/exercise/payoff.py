@@ -157,8 +157,9 @@ class EarlyExercise(Payoff):
             return None
         times = _nodes_of(markets, 0.0, self.exercise.times[-1])
         extremes = [*np.eye(len(markets)), *(1 - np.eye(len(markets)))]  # Each asset is the greatest, and the least.
-        sizes = np.max([abs(self.delivery(spots)) for spots in extremes], axis=0)
-        return Carry(times, clock_of(dynamics, times), self.log_discounted_forwards(markets, times), sizes, allowed)
+        deliveries = np.array([self.delivery(spots) for spots in extremes])
+        amounts = np.sign(deliveries.sum(axis=0)) * abs(deliveries).max(axis=0)
+        return Carry(times, clock_of(dynamics, times), self.log_discounted_forwards(markets, times), amounts, allowed)
 
 
 def _nodes_of(markets: Sequence[Market], start: float, end: float) -> Array:

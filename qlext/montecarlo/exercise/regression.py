@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlext.montecarlo.blas import one_blas_thread
 from qlext.sampling.jit import Array, Integers, kernel, lanes
 
 #: The rows of a position, each with a row for each asset: the log of the spot itself, and the variance.
@@ -35,13 +36,15 @@ class Design(NamedTuple):
         if self.scales is not None:
             targets, weights = targets / self.scales, weights / self.scales
         if self.cells is None or self.offsets is None:
-            gram, moments = weights @ weights.T, targets @ weights.T
+            with one_blas_thread():
+                gram, moments = weights @ weights.T, targets @ weights.T
         else:
             gram, moments = np.zeros(penalty.shape), np.zeros((len(targets), len(penalty)))
             products = np.zeros((len(penalty) - self.offsets[-1], len(self.offsets), _WIDTH))
             _add_products(weights, self.cells, np.ascontiguousarray(targets), products)
             _assemble(products, self.offsets, gram, moments)
-        return np.ascontiguousarray(np.linalg.solve(gram + penalty, moments.T).T)
+        with one_blas_thread():
+            return np.ascontiguousarray(np.linalg.solve(gram + penalty, moments.T).T)
 
     def __call__(self, coefficients: Array) -> Array:
         """A row of fitted values for each row of coefficients."""

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.blas import one_blas_thread
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.paths import Paths
 from qlext.montecarlo.exercise.payoff import EarlyExercise, Policy, Stopping, hedged_steps
@@ -59,7 +58,6 @@ def most_paths(dates: Dates, assets: int) -> int:
     return min(max(fitting // TILE, 1) * TILE, _MOST_PATHS)
 
 
-@one_blas_thread()
 def train(
     terms: EarlyExercise,
     dates: Dates,
