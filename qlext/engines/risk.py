@@ -1,5 +1,6 @@
 """The derivatives of one price, by the names that a user asks for them."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -43,7 +44,8 @@ class Risk:
         assets = range(len(bumps.base.markets)) if asset is None else [asset]
         if name in ("delta", "gamma"):
             figures = dict(zip(("delta", "gamma"), bumps.delta_and_gamma(assets), strict=True))
-            return self._estimates(figures, bumps, together=True)
+            found = self._estimates(figures, bumps, together=True)
+            return {key: _widened(found[key], x) for key, x in zip(figures, bumps.terms.spot_errors, strict=True)}
         if name in ("rho", "dividendRho"):
             return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
         bumps = bumps.smooth
@@ -74,6 +76,8 @@ class Risk:
             day + end: x for end, each in leverages.items() if _EXPIRY in names for day, x in each.by_expiry().items()
         }
         found = self._estimates(derivatives | by_expiry, bumps)
+        spots = found.keys() & {f"spot{end}" for end in suffixes}
+        found |= {name: _widened(found[name], bumps.terms.spot_errors[0]) for name in spots}
         found |= {name: self.greeks(*greeks[name])[greeks[name][0]] for name in names if name in greeks}
         return {key: found[key] for name in names for key in (by_expiry if name == _EXPIRY else [name])}
 
@@ -100,3 +104,7 @@ class Risk:
         how = Measurement(bumps.samples, bumps.bias_ratio, combines_controls, together)
         values, errors = self._evaluate(list(derivatives.values()), how)
         return dict(zip(derivatives, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+
+
+def _widened(estimate: Estimate, error: float) -> Estimate:
+    return Estimate(estimate.value, math.hypot(estimate.errorEstimate, error))

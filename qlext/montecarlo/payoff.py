@@ -166,6 +166,11 @@ class Payoff(ABC):
         """Between which values of an asset's spot today the price is smooth."""
         return 0.0, math.inf
 
+    @property
+    def spot_errors(self) -> tuple[float, float]:
+        """What its own approximations add to the standard errors of delta and of gamma, which no bump shows."""
+        return 0.0, 0.0
+
     def spot_derivative(self, order: int) -> "Payoff | None":
         """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
         return None
