@@ -9,7 +9,7 @@ import numpy as np
 from qlext.montecarlo.dividends import LOG_OF_ZERO
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics
 from qlext.montecarlo.exercise.dates import Dates
-from qlext.montecarlo.exercise.payoff import ROUNDING, Control, EarlyExercise, Stopping
+from qlext.montecarlo.exercise.payoff import ROUNDING, Control, EarlyExercise
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Context, Payoff
@@ -28,8 +28,6 @@ _FEWEST_DEVIATIONS = 10.0
 # It also reaches so far that jumps leave it with at most the probability exp(-12), by Chernoff's bound at these powers.
 _TAIL_EXPONENT, _POWERS = 12.0, 2.0 ** np.arange(-1.0, 6.5, 0.5)
 _INSTANT = 1e-6  # Over this share of the life, the variance does not move.
-# Today's boundary is taken as that after this share of the life, and is looked for at these standard scores.
-_SPREAD_TIME, _SCORES = 0.05, np.linspace(0.0, 3.0, 61)
 _BUMPED_TIME = 0.12  # The spot is bumped as if the payoff came after this share of the life.
 
 
@@ -59,22 +57,6 @@ class EarlyVanilla(EarlyExercise):
         # The gain from holding is linear in the spot: it must not be negative at the strike, nor far in the money.
         far = of_spot if self.sign > 0 else -of_cash
         return bool(min(far.min(), (of_spot - of_cash).min()) >= -ROUNDING)
-
-    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
-        """Gamma jumps at today's exercise boundary. The policy knows it only later, once its paths have spread."""
-        policy, spot = self.policy, context.market.spot
-        if policy is None or policy.immediate is not None or not policy.dates.today:
-            return super().spot_range(context, asset)
-        times, stopping = policy.dates.times, Stopping(self, policy, context, hedged=False)
-        date = int(times.searchsorted(_SPREAD_TIME * times[-1]))
-        boundary = 0.0 if self.sign < 0 else np.inf
-        if date < stopping.last and policy.holdings[date] is not None:
-            position = stopping.today.repeat(len(_SCORES), axis=2)
-            position[LOG_SPOT] += self.sign * _SCORES * context.dynamics.deviation(times[date])
-            paths, values = stopping.candidates(date, position)
-            for first in paths[stopping.advantages(date, position.take(paths, axis=2), values)[0] > 0][:1]:
-                boundary = spot * np.exp(position[LOG_SPOT, 0, first] - position[LOG_SPOT, 0, 0])
-        return (boundary, np.inf) if self.sign < 0 else (0.0, boundary)
 
     def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
         """An American policy holds only near its training paths, which have not spread far at its first dates."""

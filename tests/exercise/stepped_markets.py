@@ -1,17 +1,15 @@
-"""Curves whose forward rates step, and finite differences that have a node on every day."""
+"""Finite differences that have a node on every day, for curves whose forward rates step."""
 
 from typing import NamedTuple
 
+import numpy as np
 import QuantLib as ql
-from markets import DAYS, TODAY, black_scholes, flat, npv
+from markets import TODAY, black_scholes, flat, npv, stepped
 
 
-def stepped(rates):
-    """Flat; or from pairs of a last day and the forward rate until then. The last rate goes on."""
-    if not isinstance(rates, list):
-        return flat(rates)
-    days, values = zip((0, rates[0][1]), *rates, (20_000, rates[-1][1]), strict=True)
-    return ql.YieldTermStructureHandle(ql.ForwardCurve([TODAY + int(day) for day in days], values, DAYS))
+def curve(rates):
+    """Flat, or `stepped` from a list."""
+    return stepped(*((int(day), rate) for day, rate in rates)) if isinstance(rates, list) else flat(rates)
 
 
 def constant(volatility):
@@ -20,13 +18,14 @@ def constant(volatility):
 
 
 class Solved(NamedTuple):
-    """The errors are the changes from a coarser grid."""
+    """Each has an error, which is its range over the grids."""
 
     value: float
     delta: float
     gamma: float
     value_error: float
     delta_error: float
+    gamma_error: float
 
 
 def days_of(option):
@@ -34,10 +33,10 @@ def days_of(option):
 
 
 def _extrapolated(option, engines):
-    coarse, fine = ((npv(option, engine), option.delta(), option.gamma()) for engine in engines)
-    changes = [b - a for a, b in zip(coarse, fine, strict=True)]
-    share = option.exercise().type() == ql.Exercise.American  # Its error is of the first order in the time step.
-    return Solved(fine[0] + share * changes[0], fine[1] + share * changes[1], fine[2], abs(changes[0]), abs(changes[1]))
+    """The last grid has twice the time steps of the one before. An American's error is of the first order in them."""
+    found = [np.array([npv(option, engine), option.delta(), option.gamma()]) for engine in engines]
+    best = found[-1] + (option.exercise().type() == ql.Exercise.American) * (found[-1] - found[-2]) * [1, 1, 0]
+    return Solved(*best.tolist(), *np.ptp([*found, best], axis=0).tolist())
 
 
 def on_a_line(option, process, dividends=(), steps=1500):
@@ -46,11 +45,11 @@ def on_a_line(option, process, dividends=(), steps=1500):
         black_scholes(process, ql.HestonModel(process).v0() ** 0.5) if type(process) is ql.HestonProcess else process
     )
     steps = days_of(option) * -(-steps // days_of(option))
-    grids = (steps, 900), (2 * steps, 1200)
+    grids = (steps, 700), (steps, 1400), (2 * steps, 1700)
     return _extrapolated(option, (ql.FdBlackScholesVanillaEngine(market, list(dividends), *grid, 2) for grid in grids))
 
 
 def on_a_plane(option, process, dividends=()):
     model, steps = ql.HestonModel(process), days_of(option) * -(-120 // days_of(option))
-    grids = (steps, 200, 24), (2 * steps, 280, 32)
+    grids = (steps, 170, 24), (steps, 250, 28), (2 * steps, 300, 32)
     return _extrapolated(option, (ql.FdHestonVanillaEngine(model, list(dividends), *grid, 2) for grid in grids))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from markets import CALL, PUT, american, bermudan, black_scholes, cash, heston, npv, run
-from stepped_markets import constant, on_a_line, on_a_plane, stepped
+from stepped_markets import constant, curve, on_a_line, on_a_plane
 
 import qlext
 
@@ -22,7 +22,7 @@ def random_curve(rng, days, level):
         [(first, level / 2), (first + 1, 365 * rng.uniform(0.002, 0.03)), (days, level / 2)],
         [(day, level + 0.003 * rng.normal()) for day in range(7, days + 30, 30)],
     ]
-    return stepped(shapes[rng.integers(len(shapes))])
+    return curve(shapes[rng.integers(len(shapes))])
 
 
 def boundary(option, kind, market, dividends):

@@ -6,7 +6,7 @@ import QuantLib as ql
 from hypothesis import given
 from hypothesis import strategies as st
 from markets import CALL, DAYS, PUT, TODAY, american, assert_close, cash, heston, plain, run
-from stepped_markets import constant, on_a_line, on_a_plane, stepped
+from stepped_markets import constant, curve, on_a_line, on_a_plane
 
 import qlext
 from qlext.montecarlo.exercise.carry import Carry
@@ -39,13 +39,13 @@ def assert_between_the_bounds(result, expected, tolerance, allowance=0.001):
     ids=["seasons", "fixed steps", "a day", "paid late", "put", "sign", "there and back", "cash", "ten years"],
 )
 def test_the_black_scholes_limit(option, rate, dividend, options):
-    process = heston(constant(0.22), stepped(rate), stepped(dividend))
+    process = heston(constant(0.22), curve(rate), curve(dividend))
     expected = on_a_line(option(), process, options.get("dividends", ())).value
     assert_between_the_bounds(run(option(), process, requiredTolerance=0.01, **options), expected, 0.01)
 
 
 def test_heston_with_a_dividend_season():
-    option, process = american(CALL, 92.0, 300), heston((0.05, 1.5, 0.04, 0.3, -0.6), 0.03, stepped(SEASONS))
+    option, process = american(CALL, 92.0, 300), heston((0.05, 1.5, 0.04, 0.3, -0.6), 0.03, curve(SEASONS))
     expected = on_a_plane(option, process).value
     assert_between_the_bounds(run(option, process, requiredTolerance=0.01), expected, 0.01, 0.003)
 
@@ -53,8 +53,8 @@ def test_heston_with_a_dividend_season():
 def with_variances(process, variances):
     """Black-Scholes, with a total variance for each day."""
     days = np.arange(1, len(variances) + 1)
-    curve = ql.BlackVarianceCurve(TODAY, [TODAY + int(day) for day in days], np.sqrt(365 * variances / days), DAYS)
-    surface = ql.BlackVolTermStructureHandle(curve)
+    total = ql.BlackVarianceCurve(TODAY, [TODAY + int(day) for day in days], np.sqrt(365 * variances / days), DAYS)
+    surface = ql.BlackVolTermStructureHandle(total)
     return ql.BlackScholesMertonProcess(process.s0(), process.dividendYield(), process.riskFreeRate(), surface)
 
 
@@ -78,7 +78,7 @@ def test_a_piecewise_variance_that_collapses(day):
 
 
 def test_slv_with_a_dividend_season():
-    process, option = heston(constant(0.25), 0.03, stepped(SEASONS)), american(CALL, 90.0, 200)
+    process, option = heston(constant(0.25), 0.03, curve(SEASONS)), american(CALL, 90.0, 200)
     slv = qlext.HestonSLVModel(lambda t, s: 0.25, process, TODAY + 200, mixingFactor=0.0, calibrationPaths=1024, seed=1)
     expected = on_a_line(option, process).value
     assert_between_the_bounds(run(option, slv, qlext.MCHestonSLVEngine, requiredTolerance=0.02), expected, 0.02)
@@ -86,7 +86,7 @@ def test_slv_with_a_dividend_season():
 
 def test_a_basket_with_a_dividend_season():
     """The other asset is never the greater."""
-    process = heston(constant(0.2), 0.03, stepped(SEASONS))
+    process = heston(constant(0.2), 0.03, curve(SEASONS))
     model = qlext.MultiAssetModel([heston(constant(0.1), spot=1.0), process], 0.3)
     basket = ql.BasketOption(ql.MaxBasketPayoff(plain(CALL, 88.0)), ql.AmericanExercise(TODAY, TODAY + 300))
     result = run(basket, model, qlext.MCMultiAssetEngine, requiredTolerance=0.03)
@@ -96,7 +96,7 @@ def test_a_basket_with_a_dividend_season():
 @pytest.mark.parametrize("days", [1, 7, 30])
 def test_many_small_steps_take_few_more_dates(days):
     rng = np.random.default_rng(days)
-    rate = stepped([(day, 0.05 + 0.002 * rng.normal()) for day in range(days, 400, days)])
+    rate = curve([(day, 0.05 + 0.002 * rng.normal()) for day in range(days, 400, days)])
     process = heston(constant(0.2), rate, 0.0)
     result, flat = (run(american(), each, requiredTolerance=0.01) for each in (process, heston(constant(0.2), 0.05, 0)))
     assert result.timeSteps <= 2 * flat.timeSteps
@@ -104,7 +104,7 @@ def test_many_small_steps_take_few_more_dates(days):
 
 
 def test_the_boundary_is_drawn_in_the_season_alone():
-    run(option := american(CALL), heston(constant(0.2), 0.03, stepped(SEASONS)), requiredSamples=64)
+    run(option := american(CALL), heston(constant(0.2), 0.03, curve(SEASONS)), requiredSamples=64)
     days = 365 * qlext.exerciseBoundary(option).times
     assert days[0] == pytest.approx(80) and days[-1] < 105
 

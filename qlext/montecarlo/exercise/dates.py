@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qlext.montecarlo.exercise.carry import Carry
-from qlext.montecarlo.market import Market
+from qlext.montecarlo.market import TODAY, Market
 from qlext.sampling.jit import Array, Integers
 
 #: A step that is shorter than this only passes a dividend, or a day that the day counter leaves out.
@@ -51,8 +51,8 @@ class Dates(NamedTuple):
     rights: NDArray[np.bool_]
     #: The price is this combination of the rights' prices.
     weights: Array
-    #: Whether exercise today is allowed, and may be best.
-    today: bool
+    #: The indices of today's dates, before and after its dividends, at which exercise is allowed and may be best.
+    today: tuple[int, ...]
     #: The error of that, as a share of the difference between the first price and the last.
     residual_share: float = 0.0
     #: For each date, a further error of a path that stops there: the departure of the curves in its coarse step.
@@ -127,5 +127,6 @@ def _rounded(times: Array) -> Array:
 def _dates(allowed: Sequence[Array], drops: Array, expiry: float) -> Dates:
     times = np.unique(np.concatenate([[0.0, expiry], drops.ravel(), allowed[0]]))
     rights = np.array([np.isin(times, each) for each in allowed])
-    today, rights[:, -1], rights[:, 0] = bool(rights[0, 0]), True, False
+    now = max(int(times[:-1].searchsorted(TODAY)), 1)
+    today, rights[:, -1], rights[:, :now] = tuple(np.flatnonzero(rights[0, :now]).tolist()), True, False
     return Dates(times, rights, np.array([1.0] if len(allowed) == 1 else [2.0, -1.0]), today)

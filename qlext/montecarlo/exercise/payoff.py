@@ -50,6 +50,13 @@ class Control(NamedTuple):
     floor: float = -np.inf
 
 
+class Delivery(NamedTuple):
+    """Exercise at one of today's dates, for some amounts of cash and of each asset."""
+
+    date: int
+    amounts: Array
+
+
 class Policy(NamedTuple):
     """When to exercise and how to hedge, as plain data. Its values are in units of what exercise at their date pays."""
 
@@ -62,7 +69,7 @@ class Policy(NamedTuple):
     #: Whether the hedges are of the contract less its European control.
     controlled: bool = False
     #: If it exercises today, what that delivers. It does so at a bumped spot too, even at one past the strike.
-    immediate: Array | None = None
+    immediate: Delivery | None = None
     #: What the doubt about today's exercise boundary adds to the errors of delta and of gamma.
     spot_errors: tuple[float, float] = (0.0, 0.0)
 
@@ -146,6 +153,25 @@ class EarlyExercise(Payoff):
         discounts = np.log(self.payment_discounts(markets[0], times))
         return np.array([discounts, *(discounts + market.log_forward(times) for market in markets)])
 
+    def discounted_forwards(self, markets: Sequence[Market], times: Array) -> Array:
+        """Those themselves, less the cash dividends on the way. The first of ``times`` is zero."""
+        out = np.tile(self.payment_discounts(markets[0], times), (1 + len(markets), 1))
+        for row, market in zip(out[1:], markets, strict=True):
+            logs, left = market.log_forward(times), np.maximum(1 - market.dividends.paid(times, market.log_forward), 0)
+            row *= market.spot * np.exp(logs - logs[0]) * left
+        return out
+
+    def value_of(self, delivery: Delivery, markets: Sequence[Market], times: Array) -> float:
+        """Discounted, if the dates are at ``times``."""
+        return float((delivery.amounts * self.discounted_forwards(markets, times)[:, delivery.date]).sum())
+
+    def best_today(self, markets: Sequence[Market], dates: Dates) -> tuple[float, Delivery]:
+        """The most that exercise today pays, discounted, and how. It is nothing if there is no right today."""
+        forwards = self.discounted_forwards(markets, dates.times)
+        choices = [Delivery(date, self.delivery(forwards[1:, date] / forwards[0, date])) for date in dates.today]
+        values = [(self.value_of(each, markets, dates.times), each) for each in choices]
+        return max([(0.0, Delivery(0, np.zeros(len(forwards)))), *values], key=lambda pair: pair[0])
+
     def gains_by_waiting(self, markets: Sequence[Market], start: float, end: float) -> Array:
         """How much each of those logs grows until ``end``, from ``start`` and from each later node of the curves."""
         logs = self.log_discounted_forwards(markets, _nodes_of(markets, start, end))
@@ -184,10 +210,7 @@ class Stopping(PathPricer):
         self.log_forwards = np.array([market.log_forward(times) for market in context.markets]).T[..., None]
         variances = [[asset.volatility**2] for asset in context.dynamics.assets]
         self.today = np.array([self.log_forwards[0], variances])
-        #: What exercise today pays, discounted.
-        spots = np.array([[market.spot] for market in context.markets])
-        paid = terms.exercise_value(spots) if policy.immediate is None else policy.immediate * np.append(1.0, spots)
-        self.value_today = float(self.discounts[0] * paid.sum())
+        self._paid_today = policy.immediate and terms.value_of(policy.immediate, context.markets, times)
         self.control = terms.control(context, times) if hedged and policy.controlled else None
         self._means = np.stack([_step_means(asset, times) for asset in context.dynamics.assets], axis=1)
         longest = float(np.diff(times).max(initial=0.0))
@@ -231,7 +254,7 @@ class Stopping(PathPricer):
 
     def finish(self, state: Array) -> Array:
         if self.policy.immediate is not None:
-            return np.full((1, state.shape[1]), self.value_today)
+            return np.full((1, state.shape[1]), self._paid_today)
         return (self.policy.dates.weights[:, None] * state[self.outcomes]).sum(axis=0, keepdims=True)
 
     def advance(self, date: int, state: Array, position: Array) -> None:

@@ -27,7 +27,7 @@ from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, Stepping
 from qlext.montecarlo.run import Workers, explained
 from qlext.montecarlo.simulation import Estimator
-from qlext.montecarlo.target import BIAS_SHARE, Target
+from qlext.montecarlo.target import Target
 from qlext.montecarlo.threads import in_order, pool
 from qlext.sampling.jit import TILE, Array
 from qlext.sampling.philox import Stream, derive_key
@@ -54,6 +54,7 @@ _INFLATION_SHARE = 0.5  # Of the gap that is allowed, what the inner paths' nois
 # A good policy's gap is zero on most paths. The bound allows for one more that is this share of an outcome's noise.
 _MISTAKE_SHARE = 0.25
 _TASK_WORK = 5e7  # The most for the first policy, some 0.3 s. It doubles with each later one.
+_LEAST_BIAS_SHARE = 0.05  # Of a tolerance. The dual sees only today's spot, and a policy may lose more beside it.
 _TRAINING, _DUAL, _TODAY = range(3)
 
 #: About so many dates for an American right.
@@ -101,8 +102,11 @@ class Planner:
         if not dates.rights[0, :-1].any() and (not dates.today or len(dates.times) == 1) and (same := terms.european()):
             return same, Bounds()
         if len(dates.times) == 1:
-            policy = Policy(dates, terms.basis(self.paths(terms, dates).context, dates), (), ())
-            return self._exercised(terms, policy), Bounds()
+            basis, (_, delivery) = (
+                terms.basis(self.paths(terms, dates).context, dates),
+                terms.best_today(self.markets, dates),
+            )
+            return replace(terms, policy=Policy(dates, basis, (), (), immediate=delivery)), Bounds()
         paths = self.paths(terms, dates)
         tolerance = self.target.tolerance or self._aim(paths)
         calendar = partial(calendar, terms.carry(self.markets, paths.dynamics, _DEPARTURE_SHARE * tolerance))
@@ -209,18 +213,15 @@ class Planner:
     def _with_today(self, terms: EarlyExercise, best: _Attempt, tolerance: float) -> tuple[Payoff, Bounds]:
         """Exercise today if holding is plainly worth less. Otherwise that only bounds the price from below."""
         policy, paths, bounds = best
-        stopping = Stopping(terms, policy, paths.context)
-        bounds = bounds._replace(least=stopping.value_today * policy.dates.today)
-        room = BIAS_SHARE * tolerance - min(bounds.above, EXERCISE_SHARE * tolerance)
-        excess, errors = weigh_today(stopping, paths, self._key(_TODAY), room, bounds.bias)
-        if excess is None:
-            return replace(terms, policy=policy._replace(spot_errors=errors)), bounds
-        return self._exercised(terms, policy), bounds._replace(below=0.0, above=max(excess + bounds.above, 0.0))
-
-    def _exercised(self, terms: EarlyExercise, policy: Policy) -> Payoff:
-        spots = np.array([market.spot for market in self.markets])
-        delivery = terms.delivery(spots) * (terms.exercise_value(spots[:, None])[0] > 0)
-        return replace(terms, policy=policy._replace(immediate=delivery))
+        least, delivery = terms.best_today(self.markets, policy.dates)
+        if least <= 0:
+            return replace(terms, policy=policy), bounds
+        stopping, bias = Stopping(terms, policy, paths.context), max(bounds.bias, _LEAST_BIAS_SHARE * tolerance)
+        verdict = weigh_today(delivery, stopping, paths, self._key(_TODAY), bias)
+        if not verdict.plainly_best:
+            return replace(terms, policy=policy._replace(spot_errors=verdict.spot_errors)), bounds._replace(least=least)
+        bounds = bounds._replace(below=0.0, above=max(verdict.excess + bounds.above, 0.0), least=least)
+        return replace(terms, policy=policy._replace(immediate=delivery)), bounds
 
 
 def _enough_dates(calendar: _Calendar, pilot: Trained, allowed: float) -> tuple[Dates, float]:
