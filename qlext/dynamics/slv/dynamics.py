@@ -55,7 +55,12 @@ class SLVDynamics(Dynamics):
         return replace(self, parameters=replace(self.parameters, v0=volatility**2))
 
     def deviation(self, time: float) -> float:
-        return float(self.leverage.deviations(np.array(time)))
+        rows = self.leverage.times[-2:]
+        if len(rows) < 2 or time <= rows[1]:
+            return float(self.leverage.deviations(np.array(time)))
+        before, last = self.leverage.deviations(rows) ** 2  # The variance grows on through the rest of the last step.
+        share = (min(time, self.leverage.grid.maturity) - rows[1]) / (rows[1] - rows[0])
+        return float(np.sqrt(last + share * max(last - before, 0.0)))
 
     def resolution(self, time: float) -> float:
         return self.deviation(time) * min(sharpness(self.parameters, time), _SKEWED_SHARPNESS)
