@@ -84,6 +84,25 @@ def test_slv_with_a_dividend_season():
     assert_between_the_bounds(run(option, slv, qlext.MCHestonSLVEngine, requiredTolerance=0.02), expected, 0.02)
 
 
+@slow
+def test_a_local_volatility_that_collapses():
+    process, times = heston(constant(0.3), 0.1, 0.0), np.arange(1, 367) / 365
+    surface = ql.FixedLocalVolSurface(
+        TODAY, [0.0, 200 / 365 - 1e-6, 200 / 365, 2.0], [1.0, 1e4], ql.Matrix([[0.35, 0.35, 0.06, 0.06]] * 2), DAYS
+    )
+    surface.enableExtrapolation()
+    slv = qlext.HestonSLVModel(surface, process, TODAY + 365, mixingFactor=0.0, calibrationPaths=1024, seed=1)
+    variances = 0.35**2 * times - (0.35**2 - 0.06**2) * np.maximum(times - 200 / 365, 0)
+    expected = on_a_line(american(), with_variances(process, variances)).value
+    assert_between_the_bounds(run(american(), slv, qlext.MCHestonSLVEngine, requiredTolerance=0.02), expected, 0.02)
+
+
+def test_a_leverage_that_does_not_step_adds_no_dates():
+    process = heston(constant(0.25), 0.05, 0.0)
+    slv = qlext.HestonSLVModel(lambda t, s: 0.25, process, TODAY + 365, calibrationPaths=1024, seed=1)
+    assert run(american(), slv, qlext.MCHestonSLVEngine, requiredTolerance=0.05, timeSteps=8).timeSteps == 8
+
+
 def test_a_basket_with_a_dividend_season():
     """The other asset is never the greater."""
     process = heston(constant(0.2), 0.03, curve(SEASONS))
