@@ -8,7 +8,7 @@ import QuantLib as ql
 
 from qlext.errors import Error, real
 from qlext_adapters.quantlib.curves import reading
-from qlext_adapters.sheets.units import MAX_RATE
+from qlext_adapters.sheets.quotes.units import MAX_RATE
 
 #: A continuously compounded Actual/365 zero rate, or a curve.
 Rate: TypeAlias = float | ql.YieldTermStructureHandle

@@ -14,11 +14,11 @@ import QuantLib as ql
 from qlext.errors import Error
 from qlext.marketdata.curves import Rate, discount_at
 from qlext.marketdata.parity import Parity, fit_parity
-from qlext_adapters.sheets.carry import REPLACED
-from qlext_adapters.sheets.screening import pairs
-from qlext_adapters.sheets.sheet import Sheet
-from qlext_adapters.sheets.table import members
-from qlext_adapters.sheets.units import MAX_RATE
+from qlext_adapters.sheets.cells.entries import members
+from qlext_adapters.sheets.quotes.carry import REPLACED
+from qlext_adapters.sheets.quotes.screening import pairs
+from qlext_adapters.sheets.quotes.sheet import Sheet
+from qlext_adapters.sheets.quotes.units import MAX_RATE
 
 _SAME_FORWARD = 1e-4  # A stated forward this near to that of the stated rates is that forward, rounded.
 _FORWARD_DISAGREEMENT = 5e-4  # Day counts and settlement lags explain less.

@@ -12,7 +12,7 @@ import QuantLib as ql
 from qlext.arguments import checked_date, checked_dates, listed
 from qlext.errors import Error, count, positive, real
 from qlext.marketdata import display
-from qlext_adapters.sheets.table import members
+from qlext_adapters.sheets.cells.entries import members
 
 _PER_QUOTE = ("strikes", "volatilities", "bidVolatilities", "askVolatilities")
 

@@ -14,15 +14,15 @@ from qlext.marketdata.curves import Rate, checked_rate, curve_through
 from qlext.marketdata.forwards import Forwards
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.smiles import read_smiles
-from qlext_adapters.sheets.dates import ORDERS
-from qlext_adapters.sheets.expiries import DAYS_IN
-from qlext_adapters.sheets.headings import TERMS
+from qlext_adapters.sheets.cells.dates import ORDERS
+from qlext_adapters.sheets.cells.headings import TERMS
+from qlext_adapters.sheets.layout.grid import is_source, name_of
+from qlext_adapters.sheets.quotes.expiries import DAYS_IN
+from qlext_adapters.sheets.quotes.screening import DUPLICATES
+from qlext_adapters.sheets.quotes.sheet import Sheet, read_sheet
+from qlext_adapters.sheets.quotes.strikes import STRIKE_UNITS
 from qlext_adapters.sheets.request import Request
-from qlext_adapters.sheets.screening import DUPLICATES
-from qlext_adapters.sheets.sheet import Sheet, read_sheet
-from qlext_adapters.sheets.sources import is_source, name_of
-from qlext_adapters.sheets.strikes import STRIKE_UNITS
-from qlext_adapters.sheets.text import printable
+from qlext_adapters.sheets.sources.text_files import printable
 
 _UNITS = ("percent", "decimal")
 _DELTA_TYPES = ("Spot", "Fwd", "PaSpot", "PaFwd")

@@ -8,10 +8,10 @@ import QuantLib as ql
 from qlext.errors import Error
 from qlext.localvol import black
 from qlext.marketdata.forwards import Carry
-from qlext_adapters.sheets.screening import pairs, sides_disagree, skip_without_volatility
-from qlext_adapters.sheets.sheet import Sheet
-from qlext_adapters.sheets.table import Table, groups
-from qlext_adapters.sheets.units import MAX_VOLATILITY
+from qlext_adapters.sheets.cells.entries import Table, groups
+from qlext_adapters.sheets.quotes.screening import pairs, sides_disagree, skip_without_volatility
+from qlext_adapters.sheets.quotes.sheet import Sheet
+from qlext_adapters.sheets.quotes.units import MAX_VOLATILITY
 
 _ACCURACY = 1e-10  # Of volatility x sqrt(time).
 _MAX_ITERATIONS = 200

@@ -107,7 +107,7 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused_unread(monkeypatch):
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", bytes(2_000_000))
-    monkeypatch.setattr("qlext_adapters.sheets.sources.MAX_BYTES", 1_000_000)
+    monkeypatch.setattr("qlext_adapters.sheets.layout.grid.MAX_BYTES", 1_000_000)
     with pytest.raises(qlext.Error, match="unpacks to 2,000,000 bytes, more than the limit"):
         qlext.readQuotes(io.BytesIO(file.getvalue()))
     with pytest.raises(qlext.Error, match="larger than the limit"):

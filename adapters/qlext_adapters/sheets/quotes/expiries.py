@@ -7,11 +7,11 @@ import numpy as np
 from dateutil.relativedelta import relativedelta
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.dates import LAST_YEAR, ORDERS, is_date, parse_date, tenor_of
-from qlext_adapters.sheets.figures import is_number
-from qlext_adapters.sheets.headings import key
+from qlext_adapters.sheets.cells.dates import LAST_YEAR, ORDERS, is_date, parse_date, tenor_of
+from qlext_adapters.sheets.cells.entries import Column, Table
+from qlext_adapters.sheets.cells.headings import key
+from qlext_adapters.sheets.cells.numbers import is_number
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Column, Table
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365 / 12, "years": 365.0}
 

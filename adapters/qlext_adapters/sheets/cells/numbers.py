@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qlext_adapters.sheets.cells.entries import Cell, Column
 from qlext_adapters.sheets.request import Questions
-from qlext_adapters.sheets.table import Cell, Column
 
 _MAX_LENGTH = 60
 _CURRENCIES = " $€£¥₹"

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlext_adapters.sheets import body
-from qlext_adapters.sheets.contracts import Contract, contract_of, type_of
-from qlext_adapters.sheets.dates import is_date, is_plain_date
-from qlext_adapters.sheets.headings import CALL, NAMED, PRICE_TERMS, PUT, QUOTE_TERMS, Meaning, key, side_named
+from qlext_adapters.sheets.cells.contract_codes import Contract, contract_of, type_of
+from qlext_adapters.sheets.cells.dates import is_date, is_plain_date
+from qlext_adapters.sheets.cells.entries import Column, Row, Table
+from qlext_adapters.sheets.cells.headings import CALL, NAMED, PRICE_TERMS, PUT, QUOTE_TERMS, Meaning, key, side_named
+from qlext_adapters.sheets.layout import below_header
+from qlext_adapters.sheets.layout.grid import Grid
+from qlext_adapters.sheets.layout.titles import read_titles
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.skipped import Skipped
-from qlext_adapters.sheets.sources import Grid
-from qlext_adapters.sheets.table import Column, Row, Table
-from qlext_adapters.sheets.titles import read_titles
 
 _SIDED_TERMS = (*QUOTE_TERMS, "type", "contract")
 _NEEDED_BESIDE_VOLATILITIES = ("referenceDate", "spot", "underlyingPrice", "expiry", "strike", "rate", "dividendYield")
@@ -26,38 +26,38 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     """Return an entry for each row; or two, if calls and puts stand side by side."""
     header = grid.header
     header_row, titles = grid.rows[header.start].number, grid.rows[: header.start]
-    rows, remarks = body.split_body(grid)
-    meanings = body.meanings_of(header.headings, rows, request.columns, header_row)
+    rows, remarks = below_header.split_body(grid)
+    meanings = below_header.meanings_of(header.headings, rows, request.columns, header_row)
     meanings, assumed = _with_sides(meanings, header.headings, titles[-1:] + grid.rows[header.start : header.end])
-    meanings = body.without_hidden_twins(_without_unsided_rivals(meanings), grid)
+    meanings = below_header.without_hidden_twins(_without_unsided_rivals(meanings), grid)
 
     sides = sorted({meaning.side for meaning in meanings.values()} - {0}, reverse=True) or [0]
     positions: dict[int, dict[str, int]] = {}
     for side in sides:
         own = {position: meaning for position, meaning in meanings.items() if meaning.side in (side, 0)}
-        positions[side] = body.positions_of(own, rows, header.headings, header_row, questions)
+        positions[side] = below_header.positions_of(own, rows, header.headings, header_row, questions)
     read = {position for each in positions.values() for position in each.values()}
     # A row may stop short of columns that are of no more than occasional use.
     needed = [position for position in read if meanings[position].term in ("volatility", *_NEEDED_BESIDE_VOLATILITIES)]
     last_position = max(needed if _has(meanings, "volatility") else read, default=0)
-    if ragged := {row for row in rows if body.is_ragged(row, grid, last_position)}:
+    if ragged := {row for row in rows if below_header.is_ragged(row, grid, last_position)}:
         rows, remarks = [row for row in rows if row not in ragged], sorted([*remarks, *ragged])
 
     columns = {}
     for term in dict.fromkeys(term for each in positions.values() for term in each):
         parts = [
-            body.column_at(rows, each[term], header.captions[each[term]]) if term in each else _blank(rows, term)
-            for each in positions.values()
+            below_header.column_at(rows, at[term], header.captions[at[term]]) if term in at else _blank(rows, term)
+            for at in positions.values()
         ]
         columns[term] = _interleaved(parts)
-    numbers = np.repeat(body.row_numbers(rows), len(sides))
+    numbers = np.repeat(below_header.row_numbers(rows), len(sides))
     table = Table(header_row, header.headings, numbers, columns, Skipped(), sides_assumed=assumed)
     table.terms_at = {position: meanings[position].term for position in read}
-    table.skipped.add("remark", body.row_numbers(remarks))
+    table.skipped.add("remark", below_header.row_numbers(remarks))
     sections = _sections(titles, remarks, rows)
     undated = [row for row in titles + remarks if row.number not in sections["expiry"] or not is_date(_line(row))]
     table.titles, table.unread = read_titles(undated)
-    table.unread += body.unread_headings(header.headings, read, meanings, request.columns)
+    table.unread += below_header.unread_headings(header.headings, read, meanings, request.columns)
     if len(table):
         _add_contract_terms(table)
         if sides != [0]:
@@ -74,7 +74,7 @@ def _has(meanings: dict[int, Meaning], term: str) -> bool:
 
 
 def _blank(rows: Sequence[Row], heading: str) -> Column:
-    return Column.of([""] * len(rows), body.row_numbers(rows), heading)
+    return Column.of([""] * len(rows), below_header.row_numbers(rows), heading)
 
 
 def _interleaved(parts: list[Column]) -> Column:

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from qlext_adapters.sheets.dates import is_date, tenor_of
-from qlext_adapters.sheets.figures import is_number
+from qlext_adapters.sheets.cells.dates import is_date, tenor_of
+from qlext_adapters.sheets.cells.numbers import is_number
 
 _WHAT = r"k|strike|iv|vol|volatility|moneyness|mny"
 _DECORATED = re.compile(rf"(?:(?:{_WHAT}|t)[\s_=:]*|atm\s*(?=[-+]))?(.+?)(?:[\s_]*(?:{_WHAT}))?", re.IGNORECASE)

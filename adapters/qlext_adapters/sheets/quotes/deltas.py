@@ -7,12 +7,12 @@ With the butterfly taken as a smile strangle, at each delta
 
 import numpy as np
 
-from qlext_adapters.sheets import units
-from qlext_adapters.sheets.headings import CALL, PUT, VOLATILITY_TERMS
-from qlext_adapters.sheets.labels import Pillar
+from qlext_adapters.sheets.cells.axis_labels import Pillar
+from qlext_adapters.sheets.cells.entries import Table
+from qlext_adapters.sheets.cells.headings import CALL, PUT, VOLATILITY_TERMS
+from qlext_adapters.sheets.quotes import units
+from qlext_adapters.sheets.quotes.strikes import pillars_of
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.strikes import pillars_of
-from qlext_adapters.sheets.table import Table
 
 _SIDES = {"call": CALL, "put": PUT, "risk reversal": CALL, "butterfly": PUT, "atm": 0}
 _ARGUMENTS = {

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import carry, expiries, gaps, screening, selection, strikes, terms, units
-from qlext_adapters.sheets.dates import is_date, read_dates
-from qlext_adapters.sheets.headings import meaning_of
-from qlext_adapters.sheets.lists import read_list
-from qlext_adapters.sheets.matrices import read_matrix
-from qlext_adapters.sheets.pillars import read_pillars
+from qlext_adapters.sheets.cells.dates import is_date, read_dates
+from qlext_adapters.sheets.cells.entries import Table
+from qlext_adapters.sheets.cells.headings import meaning_of
+from qlext_adapters.sheets.layout import lists, matrices, unseen_cells
+from qlext_adapters.sheets.layout.grid import read_grid
+from qlext_adapters.sheets.quotes import carry, completion, expiries, screening, selection, strikes, units
+from qlext_adapters.sheets.quotes.deltas import read_pillars
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.sources import read_grid
-from qlext_adapters.sheets.table import Table
 
 MAX_EXPIRIES = 1_000
 
@@ -65,21 +64,21 @@ def read_sheet(source: Any, request: Request) -> Sheet:
 def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     grid = read_grid(source, request)
     notes, worksheet = [grid.note] if grid.note else [], grid.worksheet
-    questions.gaps += gaps.about_passed_over(grid) + gaps.about_formulas(grid, request)
-    table = (read_matrix if grid.header.is_matrix else read_list)(grid, request, questions)
-    questions.gaps += gaps.about_errors(grid, table, request) + gaps.about_hidden(grid, table, request)
-    table.lost_expiries = gaps.lost_expiries(grid, table)
+    questions.gaps += unseen_cells.about_passed_over(grid) + unseen_cells.about_formulas(grid, request)
+    table = (matrices.read_matrix if grid.header.is_matrix else lists.read_list)(grid, request, questions)
+    questions.gaps += unseen_cells.about_errors(grid, table, request) + unseen_cells.about_hidden(grid, table, request)
+    table.lost_expiries = unseen_cells.lost_expiries(grid, table)
     del grid  # It is the larger part of the memory.
     if not len(table):
         raise Error(f"there are no quotes below the header in row {table.header_row}")
-    terms.settle_columns(table, request, questions)
-    if not terms.has_axes(table, request, questions):
+    completion.settle_columns(table, request, questions)
+    if not completion.has_axes(table, request, questions):
         return None
-    terms.skip_blanks(table)
+    completion.skip_blanks(table)
     selection.choose_underlying(table, request, questions)
 
     today = _read_times_and_figures(table, worksheet.epoch, request, questions)
-    questions.gaps += gaps.about_hidden_rows(worksheet, table)
+    questions.gaps += unseen_cells.about_hidden_rows(worksheet, table)
 
     spot_column = table.columns.get("spot")
     spot_is_plain = bool(spot_column and (m := meaning_of(spot_column.heading, request.columns)) and m.rank <= 0)
@@ -121,7 +120,7 @@ def _read_times_and_figures(table: Table, epoch: date, request: Request, questio
     starts, ends = table.present(["referenceDate"]), [] if counted else table.present(["expiry"])
     read_dates(starts, ends, order, request.reference_date, epoch, questions)
     today = selection.choose_date(table, request, questions) or _PROVISIONAL_DATE
-    terms.read_figures(table, counted, request, questions)
+    completion.read_figures(table, counted, request, questions)
     expiries.read_expiries(table, today, counted, request, questions)
     table.skip(table["expiry"] <= 0, "expired")
     if (count := len(np.unique(table["expiry"]))) > MAX_EXPIRIES:

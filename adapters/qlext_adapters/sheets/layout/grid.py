@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import text, workbooks
-from qlext_adapters.sheets.figures import is_number, rough_value
-from qlext_adapters.sheets.header import Header, find_header
-from qlext_adapters.sheets.headings import meaning_of
-from qlext_adapters.sheets.labels import label_of
+from qlext_adapters.sheets.cells.axis_labels import label_of
+from qlext_adapters.sheets.cells.entries import Row
+from qlext_adapters.sheets.cells.headings import meaning_of
+from qlext_adapters.sheets.cells.numbers import is_number, rough_value
+from qlext_adapters.sheets.layout.header import Header, find_header
 from qlext_adapters.sheets.request import Request
-from qlext_adapters.sheets.table import Row
-from qlext_adapters.sheets.workbooks import Worksheet
+from qlext_adapters.sheets.sources import text_files, workbooks
+from qlext_adapters.sheets.sources.workbooks import Worksheet
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 500_000
@@ -60,7 +60,7 @@ def read_grid(source: Any, request: Request) -> Grid:
         raise Error(f"sheet={request.worksheet!r} names a worksheet, but this is not a workbook")
     if data is None:
         return _from_frame(source, request)
-    return _from_text(text.plain(data if isinstance(data, str) else text.decode(data)), request)
+    return _from_text(text_files.plain(data if isinstance(data, str) else text_files.decode(data)), request)
 
 
 def _is_frame(source: Any) -> bool:
@@ -91,11 +91,11 @@ def _from_text(content: str, request: Request) -> Grid:
         raise Error("the file is empty")
     headers: dict[str, Header] = {}
     failures = []
-    for separator in text.SEPARATORS:
+    for separator in text_files.SEPARATORS:
         start: list[Row] = []
         try:
             start.extend(
-                itertools.islice(text.split(content[:_HEADER_SEARCH_CHARACTERS], separator), _HEADER_SEARCH_ROWS)
+                itertools.islice(text_files.split(content[:_HEADER_SEARCH_CHARACTERS], separator), _HEADER_SEARCH_ROWS)
             )
         except Error as failure:  # It may be the wrong separator. With the right one, it is raised again below.
             failures.append(failure)
@@ -106,7 +106,7 @@ def _from_text(content: str, request: Request) -> Grid:
     if not headers:
         raise failures[0] if failures else _no_header_error(content.strip().splitlines()[0])
     separator = max(headers, key=lambda each: headers[each].merit)
-    return Grid(_all(text.split(content, separator)), headers[separator], separator)
+    return Grid(_all(text_files.split(content, separator)), headers[separator], separator)
 
 
 def _from_frame(frame: Any, request: Request) -> Grid:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import carry, expiries
-from qlext_adapters.sheets.contracts import type_of
-from qlext_adapters.sheets.dates import is_date
-from qlext_adapters.sheets.figures import read_numbers
-from qlext_adapters.sheets.headings import CALL, PRICE_TERMS, PUT, QUOTE_TERMS, key, meaning_of
+from qlext_adapters.sheets.cells.contract_codes import type_of
+from qlext_adapters.sheets.cells.dates import is_date
+from qlext_adapters.sheets.cells.entries import Cell, Table
+from qlext_adapters.sheets.cells.headings import CALL, PRICE_TERMS, PUT, QUOTE_TERMS, key, meaning_of
+from qlext_adapters.sheets.cells.numbers import read_numbers
+from qlext_adapters.sheets.quotes import carry, expiries
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Cell, Table
 
 
 def settle_columns(table: Table, request: Request, questions: Questions) -> None:

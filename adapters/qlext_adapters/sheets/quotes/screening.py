@@ -3,10 +3,10 @@
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import units
-from qlext_adapters.sheets.headings import CALL, PRICE_TERMS, PUT, QUOTE_TERMS, VOLATILITY_TERMS
+from qlext_adapters.sheets.cells.entries import Table, groups, members, numbered
+from qlext_adapters.sheets.cells.headings import CALL, PRICE_TERMS, PUT, QUOTE_TERMS, VOLATILITY_TERMS
+from qlext_adapters.sheets.quotes import units
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Table, groups, members, numbered
 
 DUPLICATES = ("first", "last", "mean")
 

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.table import Row
+from qlext_adapters.sheets.cells.entries import Row
 
 SEPARATORS = ",;\t| "
 MOST_NAMED = 6

@@ -13,10 +13,10 @@ from decimal import Decimal
 from typing import Any
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.dates import EPOCH_1900, EPOCH_1904
-from qlext_adapters.sheets.formats import percent_of
-from qlext_adapters.sheets.table import Row
-from qlext_adapters.sheets.text import plain, printable
+from qlext_adapters.sheets.cells.dates import EPOCH_1900, EPOCH_1904
+from qlext_adapters.sheets.cells.entries import Row
+from qlext_adapters.sheets.sources.percent_formats import percent_of
+from qlext_adapters.sheets.sources.text_files import plain, printable
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 RECALCULATE = "open the workbook in a spreadsheet program and save it, so that its formulas are calculated"

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from qlext_adapters.sheets.figures import is_number, rough_value
-from qlext_adapters.sheets.headings import QUOTE_TERMS, is_named, meaning_of, side_named
-from qlext_adapters.sheets.labels import label_of
-from qlext_adapters.sheets.table import Row, is_missing
+from qlext_adapters.sheets.cells.axis_labels import label_of
+from qlext_adapters.sheets.cells.entries import Row, is_missing
+from qlext_adapters.sheets.cells.headings import QUOTE_TERMS, is_named, meaning_of, side_named
+from qlext_adapters.sheets.cells.numbers import is_number, rough_value
 
 _MAX_HEADING = 200
 _PANDAS_BLANK = re.compile(r"Unnamed: \d+(?:_level_\d+)?")

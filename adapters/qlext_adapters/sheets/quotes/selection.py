@@ -5,9 +5,9 @@ from datetime import date
 import numpy as np
 
 from qlext_adapters.errors import Error
+from qlext_adapters.sheets.cells.entries import Table, groups, members, numbered
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Table, groups, members, numbered
-from qlext_adapters.sheets.text import some
+from qlext_adapters.sheets.sources.text_files import some
 
 # Exchanges list weekly, quarterly and afternoon-settled series under the usual root and one of these.
 _SERIES_SUFFIXES = ("W", "Q", "P", "PM")

@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.contracts import contract_of, type_of
-from qlext_adapters.sheets.dates import is_date, tenor_of
-from qlext_adapters.sheets.figures import is_number
-from qlext_adapters.sheets.headings import (
+from qlext_adapters.sheets.cells.axis_labels import label_of
+from qlext_adapters.sheets.cells.contract_codes import contract_of, type_of
+from qlext_adapters.sheets.cells.dates import is_date, tenor_of
+from qlext_adapters.sheets.cells.entries import Column, Row, is_missing
+from qlext_adapters.sheets.cells.headings import (
     CALL,
     NAMED,
     PUT,
@@ -21,10 +22,9 @@ from qlext_adapters.sheets.headings import (
     meaning_of,
     moves_the_forward,
 )
-from qlext_adapters.sheets.labels import label_of
+from qlext_adapters.sheets.cells.numbers import is_number
+from qlext_adapters.sheets.layout.grid import Grid
 from qlext_adapters.sheets.request import Questions
-from qlext_adapters.sheets.sources import Grid
-from qlext_adapters.sheets.table import Column, Row, is_missing
 
 _SAMPLE = 200  # Enough cells to see what a column holds.
 _BY_CONTENT = 9  # The rank of a column that is known by its cells alone, after any that is known by its heading.

@@ -4,10 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from qlext_adapters.sheets.dates import is_date
-from qlext_adapters.sheets.figures import is_number
-from qlext_adapters.sheets.headings import key, meaning_of, moves_the_forward
-from qlext_adapters.sheets.table import Cell, Row
+from qlext_adapters.sheets.cells.dates import is_date
+from qlext_adapters.sheets.cells.entries import Cell, Row
+from qlext_adapters.sheets.cells.headings import key, meaning_of, moves_the_forward
+from qlext_adapters.sheets.cells.numbers import is_number
 
 _MAX_LINE = 1_000
 _MAX_LABEL_WORDS = 4

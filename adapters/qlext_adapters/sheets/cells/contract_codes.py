@@ -4,8 +4,8 @@ import functools
 import re
 from typing import NamedTuple
 
-from qlext_adapters.sheets.dates import parse_date
-from qlext_adapters.sheets.headings import CALL, PUT
+from qlext_adapters.sheets.cells.dates import parse_date
+from qlext_adapters.sheets.cells.headings import CALL, PUT
 
 _TYPES = {
     **dict.fromkeys(("c", "call", "calls", "ce", "call option", "1", "+1", "1.0"), CALL),

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import body
-from qlext_adapters.sheets.dates import is_date
-from qlext_adapters.sheets.figures import is_number, rough_value
-from qlext_adapters.sheets.headings import QUOTE_TERMS, is_named, meaning_of
-from qlext_adapters.sheets.labels import Label, label_of
+from qlext_adapters.sheets.cells.axis_labels import Label, label_of
+from qlext_adapters.sheets.cells.dates import is_date
+from qlext_adapters.sheets.cells.entries import Column, Row, Table, is_missing
+from qlext_adapters.sheets.cells.headings import QUOTE_TERMS, is_named, meaning_of
+from qlext_adapters.sheets.cells.numbers import is_number, rough_value
+from qlext_adapters.sheets.layout import below_header
+from qlext_adapters.sheets.layout.grid import Grid
+from qlext_adapters.sheets.layout.titles import read_titles
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.skipped import Skipped
-from qlext_adapters.sheets.sources import Grid
-from qlext_adapters.sheets.table import Column, Row, Table, is_missing
-from qlext_adapters.sheets.titles import read_titles
 
 _TERMS_OF_CELLS = (*QUOTE_TERMS, "strike", "type", "contract")
 _IN_PERCENT = re.compile(
@@ -53,14 +53,14 @@ def read_matrix(grid: Grid, request: Request, questions: Questions) -> Table:
     header = grid.header
     header_row, titles = grid.rows[header.start].number, grid.rows[: header.start]
     labels = _labels(header.headings, request)
-    rows, remarks = body.split_body(grid, max(labels))
+    rows, remarks = below_header.split_body(grid, max(labels))
     if 0 in labels and not any(row.at(i) for row in rows for i in range(len(header.headings)) if i not in labels):
         del labels[0]  # It is the corner, and the rest of the row is padding.
     if not rows:
         raise Error(f"there are no quotes below the header in row {header_row}")
     stub = _stub(header.headings, labels, rows, request)
     corner = header.headings[stub]
-    lines = np.broadcast_to(body.row_numbers(rows)[:, None], (len(rows), len(header.headings)))
+    lines = np.broadcast_to(below_header.row_numbers(rows)[:, None], (len(rows), len(header.headings)))
     matrix = _Upright(header.headings, header.captions, labels, rows, lines, _strike_axis(corner, titles))
     columns = dict(request.columns)
     if is_turned := _has_expiries_across(corner, labels, rows, stub, request):
@@ -71,17 +71,17 @@ def read_matrix(grid: Grid, request: Request, questions: Questions) -> Table:
     else:
         matrix = _with_expiries_named(matrix, stub, request)
 
-    meanings = body.meanings_of(matrix.headings, matrix.rows, columns, header_row)
+    meanings = below_header.meanings_of(matrix.headings, matrix.rows, columns, header_row)
     others = {i: m for i, m in meanings.items() if i not in matrix.labels and m.term not in _TERMS_OF_CELLS}
-    positions = body.positions_of(others, matrix.rows, matrix.headings, header_row, questions)
+    positions = below_header.positions_of(others, matrix.rows, matrix.headings, header_row, questions)
     in_percent = any(map(_IN_PERCENT.search, [corner, *(cell for row in titles for cell in row.cells)]))
     table = _entries(matrix, positions, " (%)" * in_percent, header_row)
     table.terms_at = {position: label.term for position, label in labels.items()}
     table.terms_at |= {stub: "strike"} if is_turned else {position: term for term, position in positions.items()}
-    table.skipped.add("remark", body.row_numbers(remarks))
+    table.skipped.add("remark", below_header.row_numbers(remarks))
     table.titles, table.unread = read_titles(titles + remarks)
     read = {*matrix.labels, *positions.values()}
-    table.unread += body.unread_headings(matrix.headings, read, meanings, columns)
+    table.unread += below_header.unread_headings(matrix.headings, read, meanings, columns)
     table.unread += [  # A heading with a figure in it may be a strike or a delta that is not understood.
         heading
         for position, heading in enumerate(matrix.headings)
@@ -105,7 +105,7 @@ def _turned(matrix: _Upright, stub: int, header_row: int, request: Request) -> _
         i: label if term == "volatility" else label._replace(term=term)
         for i, label in _labels(headings, request).items()
     }
-    lines = np.broadcast_to([header_row, *body.row_numbers(matrix.rows)], (len(rows), len(headings)))
+    lines = np.broadcast_to([header_row, *below_header.row_numbers(matrix.rows)], (len(rows), len(headings)))
     captions = [_axis_names(matrix.headings[stub])[1] or "expiry", *names]
     return _Upright(headings, captions, labels, rows, lines, matrix.strike_axis)
 

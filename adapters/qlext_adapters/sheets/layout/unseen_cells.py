@@ -7,14 +7,14 @@ is unknown. So the sheet is read as it stands, and a warning names those that be
 import re
 from collections.abc import Iterator
 
-from qlext_adapters.sheets.body import is_summary
-from qlext_adapters.sheets.headings import QUOTE_TERMS, is_named, meaning_of
-from qlext_adapters.sheets.labels import label_of
+from qlext_adapters.sheets.cells.axis_labels import label_of
+from qlext_adapters.sheets.cells.entries import Row, Table, is_error
+from qlext_adapters.sheets.cells.headings import QUOTE_TERMS, is_named, meaning_of
+from qlext_adapters.sheets.layout.below_header import is_summary
+from qlext_adapters.sheets.layout.grid import Grid
 from qlext_adapters.sheets.request import Request
-from qlext_adapters.sheets.sources import Grid
-from qlext_adapters.sheets.table import Row, Table, is_error
-from qlext_adapters.sheets.text import MOST_NAMED, some
-from qlext_adapters.sheets.workbooks import RECALCULATE, Worksheet
+from qlext_adapters.sheets.sources.text_files import MOST_NAMED, some
+from qlext_adapters.sheets.sources.workbooks import RECALCULATE, Worksheet
 
 _REPLACEABLE = frozenset({"referenceDate", "spot", "rate", "dividendYield"})
 # Without one of these a quote is skipped, and counted. Without any other term, something else takes its place.

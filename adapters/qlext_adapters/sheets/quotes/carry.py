@@ -5,9 +5,9 @@ from datetime import date, timedelta
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets import units
+from qlext_adapters.sheets.cells.entries import Column, Table, members
+from qlext_adapters.sheets.quotes import units
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Column, Table, members
 
 CARRY_TERMS = ("rate", "dividendYield", "forward", "discount")
 # Where an argument replaces a column, the column is kept under another name, only to be compared.

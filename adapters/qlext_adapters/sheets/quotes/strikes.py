@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from qlext_adapters.sheets.headings import PUT, key, says_percent
-from qlext_adapters.sheets.labels import Pillar, pillar_of
+from qlext_adapters.sheets.cells.axis_labels import Pillar, pillar_of
+from qlext_adapters.sheets.cells.entries import Column, Table
+from qlext_adapters.sheets.cells.headings import PUT, key, says_percent
 from qlext_adapters.sheets.request import Questions, Request
-from qlext_adapters.sheets.table import Column, Table
 
 STRIKE_UNITS = ("price", "spot", "forward")
 

@@ -9,8 +9,8 @@ import numpy as np
 from dateutil import parser
 from dateutil.relativedelta import relativedelta
 
+from qlext_adapters.sheets.cells.entries import Cell, Column
 from qlext_adapters.sheets.request import Questions
-from qlext_adapters.sheets.table import Cell, Column
 
 ORDERS = ("dmy", "mdy", "ymd")
 FIRST_YEAR, LAST_YEAR = 1901, 2198  # Within QuantLib's range.

@@ -6,9 +6,9 @@ from decimal import Decimal
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.headings import says_percent
+from qlext_adapters.sheets.cells.entries import Column, Table
+from qlext_adapters.sheets.cells.headings import says_percent
 from qlext_adapters.sheets.request import Questions
-from qlext_adapters.sheets.table import Column, Table
 
 MAX_RATE = 1.0
 MAX_VOLATILITY = 10.0

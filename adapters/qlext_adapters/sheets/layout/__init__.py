@@ -1,0 +1,1 @@
+"""Where the quotes stand among the rows: the header, the titles, and a list or a matrix."""

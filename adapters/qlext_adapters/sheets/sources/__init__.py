@@ -1,0 +1,1 @@
+"""From a file, a workbook or a data frame to rows of text."""
