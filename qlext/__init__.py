@@ -20,8 +20,8 @@ from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.multi_asset import MCMultiAssetEngine
 from qlext.engines.results import Estimate, Results, results
-from qlext.engines.risk_table import Sensitivities
-from qlext.engines.sensitivities import sensitivities
+from qlext.engines.risk.sensitivities import sensitivities
+from qlext.engines.risk.table import Sensitivities
 from qlext.engines.slv import MCHestonSLVEngine
 from qlext.engines.variance import ConditionalMCVarianceEngine
 from qlext.engines.variance_swap import AnalyticHestonVarianceSwapEngine

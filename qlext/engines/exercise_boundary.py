@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlext.arguments import listed
-from qlext.engines.outcomes import Priced
+from qlext.engines.risk.outcomes import Priced
 from qlext.errors import Error, real
 from qlext.montecarlo import progress
 from qlext.montecarlo.run import Workers

@@ -12,17 +12,15 @@ from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
 from qlext.engines.dividend_nodes import with_dividend_nodes
-from qlext.engines.inputs import Inputs
-from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate, Results, labelled
-from qlext.engines.risk import Risk
+from qlext.engines.risk.greeks import Risk
+from qlext.engines.risk.inputs import Inputs
+from qlext.engines.risk.outcomes import Expired, Priced
 from qlext.errors import Error, count, flag, positive
 from qlext.marketdata.dividends import Schedule, markets_of
 from qlext.montecarlo import progress as progress_bar
-from qlext.montecarlo.biases import Measurement, Sized, measure
 from qlext.montecarlo.exercise.planning import Planner
 from qlext.montecarlo.exercise.pricing import price_with_exercise
-from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.grid import MAX_STEPS
 from qlext.montecarlo.kinks import through_kinks
 from qlext.montecarlo.market import Market
@@ -34,6 +32,8 @@ from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
 from qlext.montecarlo.simulation import Estimator
 from qlext.montecarlo.target import MAX_WORK, Target
 from qlext.payoffs.vanilla import Vanillas
+from qlext.risk.biases import Measurement, Sized, measure
+from qlext.risk.bumps import Bumps
 from qlext.sampling.jit import Array
 from qlext.sampling.sobol import REPLICATES
 from qlext_adapters.executors import as_executor

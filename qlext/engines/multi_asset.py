@@ -11,8 +11,8 @@ from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refin
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.engines.dividend_nodes import with_dividend_nodes
-from qlext.engines.inputs import Inputs
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.engines.risk.inputs import Inputs
 from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model

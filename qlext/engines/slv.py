@@ -13,9 +13,9 @@ from qlext.dynamics.slv.hedging import Hedged, hedged
 from qlext.dynamics.slv.noise import calibration_errors
 from qlext.dynamics.slv.steps import coarsest_grid, complaint_of_refinement
 from qlext.engines.dividend_nodes import with_dividend_nodes
-from qlext.engines.inputs import Inputs
-from qlext.engines.leverage_risk import PARAMETERS
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.engines.risk.inputs import Inputs
+from qlext.engines.risk.leverage import PARAMETERS
 from qlext.errors import AccuracyWarning
 from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from qlext.engines.contracts import Conventions, read
-from qlext.engines.inputs import Inputs
-from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Results
-from qlext.engines.risk import Risk
+from qlext.engines.risk.greeks import Risk
+from qlext.engines.risk.inputs import Inputs
+from qlext.engines.risk.outcomes import Expired, Priced
 from qlext.errors import Error
 from qlext.models.heston import HestonFamily
-from qlext.montecarlo.biases import Measurement, Sized
-from qlext.montecarlo.differences import Difference
-from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.refinement import fixing_grid
 from qlext.montecarlo.samplers import Sampler
 from qlext.montecarlo.simulation import Estimator, Simulation
 from qlext.payoffs.realized import ContinuousVarianceSwap, RealizedVariance, Swap
+from qlext.risk.biases import Measurement, Sized
+from qlext.risk.bumps import Bumps
+from qlext.risk.differences import Difference
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.binding import Engine
 from qlext_adapters.quantlib.curves import Curves

@@ -9,7 +9,7 @@ import numpy as np
 from qlext.errors import Error
 from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
 from qlext.payoffs.fixings import FixingsPricer
-from qlext.payoffs.probing import Probe
+from qlext.risk.probing import Probe
 from qlext.sampling.jit import Array
 
 

@@ -12,8 +12,8 @@ from markets import PUT, analytic, european, heston, npv, plain, quick, run, van
 from matplotlib.figure import Figure
 
 import qlext
-from qlext.montecarlo.differences import offsets_within, weights_for
 from qlext.montecarlo.dynamics import Parameter
+from qlext.risk.differences import offsets_within, weights_for
 
 TABLE = qlext.Sensitivities(
     {"spot": qlext.Estimate(0.557337, 0.00012), "<1Y> $": qlext.Estimate(-12345.6, 210.0), 5: qlext.Estimate(0.0, 0.0)}

@@ -27,9 +27,9 @@ from markets import (
 from scipy import stats
 
 import qlext
-from qlext.montecarlo.differences import Difference, estimate
 from qlext.montecarlo.progress import silent
 from qlext.montecarlo.run import Workers
+from qlext.risk.differences import Difference, estimate
 from qlext_adapters.quantlib.binding import outcome_of
 
 FLAT = (0.04, 1.0, 0.04, 1e-6, 0.0)

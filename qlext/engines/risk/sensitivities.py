@@ -8,9 +8,9 @@ from typing import Any
 import QuantLib as ql
 
 from qlext.arguments import listed
-from qlext.engines.outcomes import Expired, Priced
 from qlext.engines.results import Estimate
-from qlext.engines.risk_table import Sensitivities
+from qlext.engines.risk.outcomes import Expired, Priced
+from qlext.engines.risk.table import Sensitivities
 from qlext.errors import Error
 from qlext_adapters.quantlib.binding import outcome_of
 from qlext_adapters.quantlib.composites import legs_of

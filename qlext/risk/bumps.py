@@ -12,9 +12,6 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from qlext.montecarlo.ageing import aged
-from qlext.montecarlo.biases import Sized, against_narrower, against_wider, unmeasured
-from qlext.montecarlo.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.kinks import kinks_missed_by
@@ -23,6 +20,9 @@ from qlext.montecarlo.multilevel import rounded_samples
 from qlext.montecarlo.payoff import Context, Payoff
 from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.simulation import Job, Simulation
+from qlext.risk.ageing import aged
+from qlext.risk.biases import Sized, against_narrower, against_wider, unmeasured
+from qlext.risk.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
 from qlext.sampling.jit import Array
 
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.

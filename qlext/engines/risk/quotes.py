@@ -18,13 +18,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qlext.dynamics.multi_asset.correlation import LEAST_SCALE, entries
-from qlext.engines.inputs import NOISE, Reader
+from qlext.engines.risk.inputs import NOISE, Reader
 from qlext.errors import Error
-from qlext.montecarlo.biases import Sized, unmeasured
-from qlext.montecarlo.differences import ZERO, in_rounds, joint, offsets_within
 from qlext.montecarlo.dynamics import Parameter
-from qlext.montecarlo.greeks import ROUGH_BUMP, Bumps
 from qlext.montecarlo.market import Market
+from qlext.risk.biases import Sized, unmeasured
+from qlext.risk.bumps import ROUGH_BUMP, Bumps
+from qlext.risk.differences import ZERO, in_rounds, joint, offsets_within
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.quotes import moved
 

@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any
 
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.engines.inputs import Inputs, Reader
-from qlext.engines.leverage_risk import PARAMETERS, LeverageBumps
-from qlext.engines.quote_risk import by_quotes
 from qlext.engines.results import Estimate
+from qlext.engines.risk.inputs import Inputs, Reader
+from qlext.engines.risk.leverage import PARAMETERS, LeverageBumps
+from qlext.engines.risk.quotes import by_quotes
 from qlext.errors import Error
-from qlext.montecarlo.biases import Measurement, Sized
-from qlext.montecarlo.greeks import Bumps
 from qlext.montecarlo.simulation import Simulation
+from qlext.risk.biases import Measurement, Sized
+from qlext.risk.bumps import Bumps
 from qlext.sampling.jit import Array
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividendRho")

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from qlext.dynamics.heston.parameters import named
-from qlext.engines.inputs import leveraged, with_variants
-from qlext.models.slv_variants import Change, Variants
-from qlext.montecarlo.biases import Sized, unmeasured
-from qlext.montecarlo.differences import ZERO, Derivative, combined, in_rounds, offsets_within
-from qlext.montecarlo.greeks import ROUGH_BUMP, Bumps
+from qlext.engines.risk.inputs import leveraged, with_variants
+from qlext.engines.risk.recalibration import Change, Variants
 from qlext.montecarlo.simulation import Simulation
+from qlext.risk.biases import Sized, unmeasured
+from qlext.risk.bumps import ROUGH_BUMP, Bumps
+from qlext.risk.differences import ZERO, Derivative, combined, in_rounds, offsets_within
 
 PARAMETERS = ("v0", "kappa", "theta", "sigma", "rho", "mixingFactor")
 

@@ -9,8 +9,8 @@ import QuantLib as ql
 
 from qlext.dynamics.multi_asset.dynamics import MultiAssetDynamics
 from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.engines.risk.recalibration import Variants, variants_of
 from qlext.errors import Error
-from qlext.models.slv_variants import Variants, variants_of
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.simulation import Simulation

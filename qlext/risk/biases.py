@@ -21,10 +21,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.differences import ZERO, Derivative, Difference, combined, estimate
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.run import Workers
 from qlext.montecarlo.simulation import Simulation
+from qlext.risk.differences import ZERO, Derivative, Difference, combined, estimate
 from qlext.sampling.jit import Array
 
 _PILOT_SHARE, _FEWEST_PILOT_SAMPLES = 8, 2048

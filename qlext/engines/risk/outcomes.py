@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from qlext.engines.results import Results
-from qlext.engines.risk import GREEKS, Risk
+from qlext.engines.risk.greeks import GREEKS, Risk
 from qlext.errors import Error
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Payoff

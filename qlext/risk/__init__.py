@@ -1,0 +1,1 @@
+"""The derivatives of a price, as combinations of simulations on common random numbers."""
