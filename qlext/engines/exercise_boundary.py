@@ -12,7 +12,7 @@ from qlext.errors import Error, real
 from qlext.montecarlo import progress
 from qlext.montecarlo.run import Workers
 from qlext.payoffs.american import EarlyVanilla
-from qlext.payoffs.boundary import DATES, exercise_region
+from qlext.payoffs.american_boundary import DATES, exercise_region
 from qlext.plotting import new_axes
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.binding import outcome_of

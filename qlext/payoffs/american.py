@@ -13,8 +13,8 @@ from qlext.montecarlo.exercise.payoff import ROUNDING, Control, EarlyExercise
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.payoff import Context, Payoff
-from qlext.payoffs.claims import Claim, Transforms, Window
-from qlext.payoffs.splines import SplineBasis
+from qlext.payoffs.controls.claims import Claim, Transforms, Window
+from qlext.payoffs.regression.splines import SplineBasis
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import Array

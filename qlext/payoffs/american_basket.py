@@ -13,7 +13,7 @@ from qlext.montecarlo.exercise.regression import Basis
 from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.payoff import Context, Payoff
 from qlext.payoffs.basket import Basket, BasketOption
-from qlext.payoffs.exchange import ExchangeBasis
+from qlext.payoffs.regression.exchange import ExchangeBasis
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, lanewise
 from qlext.sampling.maths import TINY, larger, smaller

@@ -10,7 +10,7 @@ import numpy as np
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.geometric_average import GeometricAverage
+from qlext.payoffs.controls.geometric_average import GeometricAverage
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import exp

@@ -28,10 +28,17 @@ import numpy as np
 
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, Label, PathPricer, Payoff
-from qlext.payoffs.bridge import skews
 from qlext.payoffs.cash_flows import Payments
-from qlext.payoffs.first_date import SplitAtFirstDate
-from qlext.payoffs.thresholds import NO_SLOPE, accumulate, bridge_uniforms, factor_of, raise_to_bridges, raise_to_level
+from qlext.payoffs.monitoring.bridge import skews
+from qlext.payoffs.preintegration.first_date import SplitAtFirstDate
+from qlext.payoffs.preintegration.thresholds import (
+    NO_SLOPE,
+    accumulate,
+    bridge_uniforms,
+    factor_of,
+    raise_to_bridges,
+    raise_to_level,
+)
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import exp, inside_unit, inverse_normal, larger, normal_cdf, smaller
 from qlext.sampling.tables import per_step

@@ -11,11 +11,11 @@ from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.bridge import NO_JUMPS
-from qlext.payoffs.claims import Claim
-from qlext.payoffs.corridor import corridor, survival_of_jumps, survive
-from qlext.payoffs.discrete_barrier import SmoothedBarrier, ends_of_runs
-from qlext.payoffs.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
+from qlext.payoffs.controls.claims import Claim
+from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
+from qlext.payoffs.monitoring.bridge import NO_JUMPS
+from qlext.payoffs.monitoring.corridor import corridor, survival_of_jumps, survive
+from qlext.payoffs.preintegration.discrete_barrier import SmoothedBarrier, ends_of_runs
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import exp

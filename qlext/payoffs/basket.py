@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff
-from qlext.payoffs.fixings import FixingsPricer
+from qlext.payoffs.monitoring.fixings import FixingsPricer
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import Array
 

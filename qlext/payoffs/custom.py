@@ -8,7 +8,7 @@ import numpy as np
 
 from qlext.errors import Error
 from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
-from qlext.payoffs.fixings import FixingsPricer
+from qlext.payoffs.monitoring.fixings import FixingsPricer
 from qlext.risk.probing import Probe
 from qlext.sampling.jit import Array
 

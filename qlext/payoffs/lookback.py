@@ -11,9 +11,9 @@ from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.bridge import NO_JUMPS, maximum, skews
-from qlext.payoffs.claims import Claim
-from qlext.payoffs.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
+from qlext.payoffs.controls.claims import Claim
+from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
+from qlext.payoffs.monitoring.bridge import NO_JUMPS, maximum, skews
 from qlext.sampling.draws import Draws, at, uniforms
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import exp, larger

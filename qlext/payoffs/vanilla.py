@@ -9,7 +9,7 @@ import numpy as np
 from qlext.montecarlo.market import pays_cash
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.power_controls import PowerControls
+from qlext.payoffs.controls.powers import PowerControls
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
 

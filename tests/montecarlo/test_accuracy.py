@@ -19,7 +19,7 @@ from markets import (
 
 import qlext
 from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.payoffs.geometric_average import GeometricAverage
+from qlext.payoffs.controls.geometric_average import GeometricAverage
 
 DAX = (0.1912, 15.56, 0.0746, 3.295, -0.512)
 

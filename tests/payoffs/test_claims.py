@@ -4,7 +4,7 @@ from markets import CALL, EQUITY, PUT, analytic, heston, npv, vanilla
 
 import qlext
 from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.payoffs.claims import Claim, Transforms, Window
+from qlext.payoffs.controls.claims import Claim, Transforms, Window
 from qlext.payoffs.striked import Striked
 
 TIMES = np.array([0.0, 0.4, 1.0])

@@ -21,7 +21,7 @@ from markets import (
 
 import qlext
 from qlext.dynamics.heston.dynamics import HestonDynamics
-from qlext.payoffs.geometric_average import GeometricAverage
+from qlext.payoffs.controls.geometric_average import GeometricAverage
 
 MONTHS = [TODAY + 30 * k for k in range(1, 13)]
 ARITHMETIC, GEOMETRIC = ql.Average.Arithmetic, ql.Average.Geometric

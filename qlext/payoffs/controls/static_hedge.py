@@ -27,7 +27,7 @@ from numpy.polynomial import chebyshev
 
 from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics
 from qlext.montecarlo.market import Market
-from qlext.payoffs.claims import Claim, Transforms, Window, variance_bounds
+from qlext.payoffs.controls.claims import Claim, Transforms, Window, variance_bounds
 from qlext.sampling.jit import TILE, Array, lanes, lanewise
 from qlext.sampling.maths import larger, smaller
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qlext.montecarlo.paths import Pieces, Segment
 from qlext.montecarlo.payoff import Context
-from qlext.payoffs.bridge import IMAGES, LONGEST_STEP, NO_JUMPS, reflections, skews, touch_probability
+from qlext.payoffs.monitoring.bridge import IMAGES, LONGEST_STEP, NO_JUMPS, reflections, skews, touch_probability
 from qlext.sampling.jit import TILE, Array, kernel, select
 from qlext.sampling.maths import larger, smaller
 from qlext.sampling.tables import per_step

@@ -26,7 +26,7 @@ from qlext.montecarlo.exercise.regression import (
     Space,
 )
 from qlext.montecarlo.payoff import Context
-from qlext.payoffs.splines import LEAPS, SplineBasis, Splines, variances_to_expiry
+from qlext.payoffs.regression.splines import LEAPS, SplineBasis, Splines, variances_to_expiry
 from qlext.sampling.jit import Array
 
 _LARGEST_CORRELATION = 0.99  # The ratio of two like assets keeps some variance.

@@ -13,7 +13,7 @@ import numpy as np
 
 from qlext.montecarlo.paths import Segment
 from qlext.montecarlo.payoff import Context, PathPricer, Payoff
-from qlext.payoffs.thresholds import NO_SLOPE, factor_of
+from qlext.payoffs.preintegration.thresholds import NO_SLOPE, factor_of
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import inside_unit, inverse_normal, normal_cdf
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from qlext.montecarlo.dynamics import Dynamics
-from qlext.payoffs.claims import cosine
+from qlext.payoffs.controls.claims import cosine
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import exp
 

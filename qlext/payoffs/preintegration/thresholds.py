@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qlext.montecarlo.paths import Factor, Pieces, Segment
-from qlext.payoffs.bridge import NO_JUMPS, clearing_shift
+from qlext.payoffs.monitoring.bridge import NO_JUMPS, clearing_shift
 from qlext.sampling.draws import Draws, at, normals, to_uniforms
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes, select
 from qlext.sampling.maths import TINY, larger

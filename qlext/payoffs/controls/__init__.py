@@ -1,0 +1,1 @@
+"""Control variates: claims whose means a model knows."""

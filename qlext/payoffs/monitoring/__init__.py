@@ -1,0 +1,1 @@
+"""What a path does at its fixings, and between its nodes."""

@@ -1,0 +1,1 @@
+"""Integrating a payoff's jumps out, so that its samples are continuous."""
