@@ -9,9 +9,9 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, Error
-from qlext.localvol import black
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
+from qlext.pde.dupire import black
 
 # In the order of HestonModel.params(): theta, kappa, sigma, rho, v0. Wide enough for a crash and for a currency peg.
 _LOWER = np.array([1e-6, 1e-3, 1e-3, -0.999, 1e-6])

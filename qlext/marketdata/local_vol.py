@@ -11,11 +11,11 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, real
-from qlext.localvol.dupire_fit import Fit, fit, refit
 from qlext.marketdata.dividends import Schedule
 from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
+from qlext.pde.dupire.fit import Fit, fit, refit
 
 _MAX_DEVIATION = 5.0
 _POOR_FIT_BP = 50.0

@@ -10,10 +10,10 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.errors import Error
-from qlext.localvol.forward import Forward
 from qlext.marketdata.curves import curve_through
 from qlext.marketdata.dividends import Schedule
 from qlext.marketdata.quotes import Quotes
+from qlext.pde.dupire.forward import Forward
 
 #: The dividends may take all but the exponential of minus this from the forward, between two expiries.
 _LARGEST_LOG_DROP = 3.0

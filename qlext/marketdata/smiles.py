@@ -6,8 +6,8 @@ import numpy as np
 import QuantLib as ql
 
 from qlext.errors import Error
-from qlext.localvol import black
 from qlext.marketdata.forwards import Carry
+from qlext.pde.dupire import black
 from qlext_adapters.sheets.cells.entries import Table, groups
 from qlext_adapters.sheets.quotes.screening import pairs, sides_disagree, skip_without_volatility
 from qlext_adapters.sheets.quotes.sheet import Sheet

@@ -5,8 +5,6 @@ import numpy as np
 from qlext.dynamics.slv.dividends import centred, drop_times, shares_by_step
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.leverage import Leverage
-from qlext.localvol import black
-from qlext.localvol.dupire import ForwardEquation
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Run, Workers
@@ -14,6 +12,8 @@ from qlext.montecarlo.samplers import MAX_SAMPLES
 from qlext.montecarlo.simulation import Estimator, Job, Simulation
 from qlext.payoffs.striked import Striked
 from qlext.payoffs.vanilla import Vanillas
+from qlext.pde.dupire import black
+from qlext.pde.dupire.equation import ForwardEquation
 from qlext.sampling.jit import Array
 
 #: Expiries within this share of the steps take so many times the samples. They are cheap, and have the farthest wings.

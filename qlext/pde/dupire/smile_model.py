@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qlext.localvol import black
-from qlext.localvol.dupire import ForwardEquation, Resolution
-from qlext.localvol.dupire_basis import Basis
-from qlext.localvol.forward import Forward
+from qlext.pde.dupire import black
+from qlext.pde.dupire.basis import Basis
+from qlext.pde.dupire.equation import ForwardEquation, Resolution
+from qlext.pde.dupire.forward import Forward
 
 # Prices need a fine grid. Derivatives, which cost a solution for each parameter, only steer the search: a coarse grid
 # that does not resolve the ramps gives them well enough, with a third of the nodes and of the steps.

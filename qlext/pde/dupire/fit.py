@@ -17,8 +17,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qlext.localvol.forward import Forward
-from qlext.localvol.smile_model import SmileModel
+from qlext.pde.dupire.forward import Forward
+from qlext.pde.dupire.smile_model import SmileModel
 
 _PENALTY = 8e-5  # The RMS error in implied volatility that one unit of roughness is worth.
 _VOLATILITY_RANGE = (0.1, 5.0)  # Times the lowest and the highest quote.
