@@ -26,6 +26,7 @@ from qlext.dynamics.heston.parameters import (
 )
 from qlext.dynamics.heston.schemes.base import LOG_MEAN, STATE_ROWS, VARIANCE, Scheme, Stepper, StepRange
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.dynamics.heston.steps import Period, grid_for_bumps
 from qlext.dynamics.heston.transform import HestonLaw
 from qlext.montecarlo.dynamics import AffineLaw, Dynamics, Parameter, StepMoments
 from qlext.montecarlo.grid import Grid
@@ -36,9 +37,6 @@ from qlext.sampling.jit import TILE, Array, kernel, lanes
 
 _WORK_A_SPOT = 0.6
 _LARGEST_SMOOTHING_RHO = 0.999  # Past this, the spot's law given the variance path is too narrow to differentiate.
-
-#: Parameters, whose ``v0`` is the mean variance when they take effect, and the lengths of the steps that they rule.
-Period = tuple[HestonParameters, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +74,9 @@ class HestonDynamics(Dynamics):
         return replace(self, parameters=replace(self.parameters, **values))
 
     def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
-        from qlext.dynamics.heston.planning import smooth_plan  # It imports this module.
-
-        return (self, grid) if self.scheme._smooth or not len(grid.steps) else smooth_plan(self, grid)
+        if self.scheme._smooth or not len(grid.steps):
+            return self, grid
+        return replace(self, scheme=QuadraticExponential()), grid_for_bumps(self.periods, grid, QuadraticExponential())
 
     def aged(self, dt: float) -> Dynamics:
         return self

@@ -5,26 +5,18 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.heston.dynamics import HestonDynamics
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.heston.schemes.limits import step_diffusion
 from qlext.dynamics.heston.schemes.poisson_gamma_expansion import PoissonGammaExpansion
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.heston.schemes.transition import MAX_TERMS
+from qlext.dynamics.heston.steps import Period, are_short, first_grid, objection
 from qlext.errors import AccuracyWarning, Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, Stepping, fixing_grid
-from qlext.montecarlo.samplers import MAX_TABLE_STEPS
 
-# A step is short if kappa h and the variance's squared relative move are within these. From there on, the bias of a
-# short-step scheme falls at its usual rate.
-_REVERSION, _DIFFUSION = 0.5, 4.0
-_FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On level 0.
-# A sensitivity has no levels to measure its bias on. So its steps are a quarter of level 0's, down to this many.
-_SMOOTH_PARTS, _ENOUGH_SMOOTH_STEPS = 4, 256
 _MONITORING_ORDER = 1.0  # The weak order of the bridge by which a payoff watches the spot between the nodes.
 _MOST_TERMS_A_PATH = 4096  # A path then takes some 50 microseconds.
 _FEWEST_TERMS_ALLOWED = 8
@@ -47,7 +39,7 @@ def refinements(
     if scheme is not None or monitors or smooth:
         return [refinement_of_steps(model, scheme or QuadraticExponential(), fixings, monitors)]
     choices, stepped = [_refinement_of_terms(model, fixings)], QuadraticExponential()
-    if not _objection(stepped, model.periods(grid := first_grid(model, fixings, stepped))):
+    if not objection(stepped, model.periods(grid := first_grid(model.periods, fixings, stepped))):
         choices.append(Refinement.of_steps(replace(model, scheme=stepped), grid, stepped._weak_order))
     return choices
 
@@ -58,8 +50,8 @@ def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = 
         return scheme or QuadraticExponential()
     if scheme is None:
         scheme = QuadraticExponential()
-        short = all(p.kappa * h.max() <= _REVERSION and step_diffusion(p, h) <= _DIFFUSION for p, h in periods)
-        if (short or smooth) and not _objection(scheme, periods):
+        short = are_short(periods)
+        if (short or smooth) and not objection(scheme, periods):
             return scheme
         terms, most = _first_terms(periods), _most_terms(periods)
         if terms > most:
@@ -69,7 +61,7 @@ def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = 
     for p, h in periods:
         if reason := scheme._refusal(p, h):
             raise Error(f"{type(scheme).__name__} cannot take these steps: {reason}; {advice}")
-    if reason := _objection(scheme, periods):
+    if reason := objection(scheme, periods):
         message = f"{type(scheme).__name__} is badly biased on these steps: {reason}; {advice}"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return scheme
@@ -79,35 +71,9 @@ def refinement_of_steps(
     model: HestonDynamics, scheme: Scheme, fixings: Grid, monitors: bool, finer: float = 1.0
 ) -> Refinement:
     """Halve the steps at each level, from those of `first_grid`."""
-    grid = first_grid(model, fixings, scheme, finer)
+    grid = first_grid(model.periods, fixings, scheme, finer)
     order = min(scheme._weak_order, _MONITORING_ORDER) if monitors else scheme._weak_order
     return Refinement.of_steps(replace(model, scheme=scheme_for(model.periods(grid), scheme)), grid, order)
-
-
-def smooth_plan(model: HestonDynamics, grid: Grid) -> tuple[HestonDynamics, Grid]:
-    """The quadratic-exponential scheme, and steps through the nodes of ``grid`` on which its bias is small."""
-    scheme = QuadraticExponential()
-    coarsest = first_grid(model, grid, scheme)
-    finer = min(max(_ENOUGH_SMOOTH_STEPS / len(coarsest.steps), 1.0), _SMOOTH_PARTS)
-    return replace(model, scheme=scheme), first_grid(model, grid, scheme, finer, round(finer * _FEWEST_STEPS))
-
-
-def first_grid(
-    model: HestonDynamics, fixings: Grid, scheme: Scheme, finer: float = 1.0, fewest: int = _FEWEST_STEPS
-) -> Grid:
-    """Steps short enough for the bias of a short-step scheme to fall at its usual rate; or so much finer."""
-    maturity, rates = fixings.maturity, []
-    for p, h in model.periods(fixings):
-        rate = max(p.kappa / _REVERSION, step_diffusion(p, np.array([h.sum()])) / h.sum() / _DIFFUSION)
-        rates += [min(max(finer * rate, fewest / maturity), finer * _MOST_STEPS / maturity)] * len(h)
-    grid = fixings.split(np.ceil(fixings.steps * rates - 1e-9))
-    while _objection(scheme, model.periods(grid)) and 4 * len(grid.steps) <= MAX_TABLE_STEPS:
-        grid = grid.split(2)
-    return grid
-
-
-def _objection(scheme: Scheme, periods: Sequence[Period]) -> str | None:
-    return next(filter(None, (scheme._refusal(p, h) or scheme._doubt(p, h) for p, h in periods)), None)
 
 
 def _first_terms(periods: Sequence[Period]) -> int:

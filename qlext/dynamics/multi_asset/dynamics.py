@@ -18,8 +18,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.heston.dynamics import HestonDynamics
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.dynamics.heston.steps import Period
 from qlext.dynamics.multi_asset.correlation import entries, square_root
 from qlext.dynamics.multi_asset.paths import OWN_SEGMENT_NODES, CorrelatedPathGenerator
 from qlext.dynamics.multi_asset.step_bias import loading_share

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import HestonDynamics, Period
-from qlext.dynamics.heston.planning import first_grid, scheme_for
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.heston.schemes.euler import Euler
 from qlext.dynamics.heston.schemes.limits import step_diffusion
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
+from qlext.dynamics.heston.steps import Period, first_grid
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics, periods_of
 from qlext.dynamics.multi_asset.paths import MAX_ASSET_STEPS
 from qlext.dynamics.slv.dynamics import SLVDynamics
@@ -65,7 +66,7 @@ def first_steps(
         fixings = max(own, key=lambda grid: len(grid.steps))
     for asset in hestons:
         fewest = {"fewest": 1} if _is_sure(asset.periods(fixings)) else {}
-        own.append(first_grid(asset, fixings, _scheme_of(asset, scheme), finer, **fewest))
+        own.append(first_grid(asset.periods, fixings, _scheme_of(asset, scheme), finer, **fewest))
     parts = [np.diff(np.interp(fixings.times, grid.times, np.arange(len(grid.times)))) for grid in own]
     return fixings.split(np.round(np.max(parts, axis=0)))
 

@@ -18,8 +18,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import Period
 from qlext.dynamics.heston.parameters import decayed_time, mean_variance
+from qlext.dynamics.heston.steps import Period
 
 #: The typical V is its mean plus this times ``sigma**2 (1 - exp(-kappa t)) / kappa``, which measures its spread. A
 #: worst-of note depends on the correlations where V is high, and with less than this its bias changes sign.

@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qlext.dynamics.heston.dynamics import HestonDynamics, Period
+from qlext.dynamics.heston.dynamics import HestonDynamics
 from qlext.dynamics.heston.parameters import (
     HestonParameters,
     mean_integrated_variance,
@@ -26,6 +26,7 @@ from qlext.dynamics.heston.parameters import (
     named,
     sharpness,
 )
+from qlext.dynamics.heston.steps import Period
 from qlext.montecarlo.dynamics import Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY
