@@ -90,5 +90,5 @@ class MCHestonEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._model.process, reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
-        return self._model.refinements(self._scheme, self._stepping, payoffs, smooth)
+    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
+        return self._model.refinements(self._scheme, self._stepping, payoffs, bumpable)

@@ -122,8 +122,8 @@ class MonteCarloEngine(Engine):
         """The market, with time zero at ``reference``; or, for None, at the usual date."""
         raise NotImplementedError
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
-        """The ways to simulate. With ``smooth``, a price should move continuously with the model's parameters."""
+    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
+        """The ways to simulate. With ``bumpable``, a price should move continuously with the model's parameters."""
         raise NotImplementedError
 
     def _estimator_for(self, payoffs: Sequence[Payoff], market: Market) -> Estimator:
@@ -139,17 +139,17 @@ class MonteCarloEngine(Engine):
         if not is_helper and instrument.isExpired():
             return Expired(self.seed, self._input_names)
         payoff, curves = read(instrument, self._curves, self._conventions)
-        pricing = self._simulate([payoff], curves, smooth=is_helper)
+        pricing = self._simulate([payoff], curves, bumpable=is_helper)
         return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], self._risk(pricing, curves))
 
-    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, bumpable: bool = False) -> Pricing:
         if self._target.samples is None and self._target.tolerance is None:
             raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
         markets = self._markets(payoffs, curves)
 
         def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
             planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
-            choices = self._refinements(planned, smooth, curves.reference)
+            choices = self._refinements(planned, bumpable, curves.reference)
             watched = self._needs_whole_curves or any(payoff.monitors for payoff in planned)
             return [through_kinks(choice, markets) for choice in choices] if watched else choices
 

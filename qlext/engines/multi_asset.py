@@ -72,7 +72,7 @@ class MCMultiAssetEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
         dynamics = self._model._dynamics(fixings.maturity, reference)
         fixings = with_breaks(dynamics, fixings)
@@ -86,8 +86,8 @@ class MCMultiAssetEngine(MonteCarloEngine):
             return [Refinement.fixed(dynamics, grid)]
         return [refinement_of_steps(dynamics, grid)]
 
-    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
-        pricing = super()._simulate(payoffs, curves, smooth)
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, bumpable: bool = False) -> Pricing:
+        pricing = super()._simulate(payoffs, curves, bumpable)
         finest, dynamics = pricing.simulation, pricing.simulation.dynamics
         assert isinstance(dynamics, MultiAssetDynamics)
         noisy = any(isinstance(asset, SLVDynamics) and asset.noise is not None for asset in dynamics.members)

@@ -74,7 +74,7 @@ class MCHestonSLVEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
         dynamics, given = self._model._dynamics(fixings.maturity, reference), self._stepping.grid(fixings)
         p, leverage, scheme = dynamics.parameters, dynamics.leverage, self._scheme or dynamics.scheme
@@ -88,9 +88,9 @@ class MCHestonSLVEngine(MonteCarloEngine):
             grid = coarsest_grid(fixings, dynamics, grid)
         return [Refinement.of_steps(dynamics, grid, min(scheme._weak_order, 1.0))]
 
-    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, smooth: bool = False) -> Pricing:
-        if smooth:  # A calibration helper asks for many prices, and for nothing else.
-            return super()._simulate(payoffs, curves, smooth)
+    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, bumpable: bool = False) -> Pricing:
+        if bumpable:  # A calibration helper asks for many prices, and for nothing else.
+            return super()._simulate(payoffs, curves, bumpable)
         pricing = super()._simulate([hedged(payoff) for payoff in payoffs], curves)
         finest, dynamics = pricing.simulation, pricing.simulation.dynamics
         if not isinstance(dynamics, SLVDynamics) or dynamics.noise is None or finest.grid.maturity == 0:

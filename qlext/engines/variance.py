@@ -148,7 +148,7 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return Curves(self._process, reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], smooth: bool, reference: ql.Date) -> Sequence[Refinement]:
+    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
         if not all(isinstance(payoff, RealizedVariance | ContinuousVarianceSwap) for payoff in payoffs):
             raise Error("ConditionalMCVarianceEngine prices only contracts on realised variance; use MCHestonEngine")
         if (model := self._discrete_model()) is not None:
@@ -156,7 +156,7 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
         heston, fixings = HestonDynamics(self._parameters()), fixing_grid(payoffs)
         scheme = self._scheme or QuadraticExponential()
         if scheme.longSteps or fixings.maturity == 0:
-            return refinements(heston, scheme, Stepping(), payoffs, smooth)
+            return refinements(heston, scheme, Stepping(), payoffs, bumpable)
         return [refinement_of_steps(heston, scheme, fixings, False, _FINER)]
 
     def _estimator_for(self, payoffs: Sequence[Payoff], market: Market) -> Estimator:

@@ -76,7 +76,7 @@ class GivenLeverage:
         grid = graded_grid(Grid.through([horizon]), default_steps_a_year(p, horizon), scan)
         leverage = tabulate(surface, scan, grid, market, step_means(p, grid))
         warn_once(surface.complaint())
-        return SLVDynamics(p, scheme_for([(p, grid.steps)], None, smooth=True), leverage)
+        return SLVDynamics(p, scheme_for([(p, grid.steps)], None, bumpable=True), leverage)
 
 
 def is_slv_model(given: Any) -> bool:

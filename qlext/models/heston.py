@@ -55,10 +55,10 @@ class HestonFamily:
         return _with_jumps(self._diffusion(horizon), self._jumps())
 
     def refinements(
-        self, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], smooth: bool
+        self, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], bumpable: bool
     ) -> list[Refinement]:
         """The ways to simulate it for some payoffs, given what the user has fixed."""
-        choices = refinements(self._diffusion(fixing_grid(payoffs).maturity), scheme, stepping, payoffs, smooth)
+        choices = refinements(self._diffusion(fixing_grid(payoffs).maturity), scheme, stepping, payoffs, bumpable)
         return [choice.wrapped(partial(_with_jumps, jumps=self._jumps())) for choice in choices]
 
     def on(self, grid: Grid, scheme: Scheme | None) -> tuple[Dynamics, Grid]:

@@ -249,15 +249,15 @@ class HestonSLVModel:
         scan = self._local_vol.scan(curves, market, self._strict)
         grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
         grid = grid.with_nodes(kinks_of(market, grid, np.append(0.0, scan.variances(grid.times).cumsum())))
-        scheme = scheme_for([(p, grid.steps)], self._scheme, smooth=True)
+        scheme = scheme_for([(p, grid.steps)], self._scheme, bumpable=True)
         how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
         too_steep = None
         if self._steps is None and not self._as_in_paper:
             pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
             problem = Problem(p, self._local_vol.surface(curves, self._strict), scan, market)
-            rough = Calibration(problem, grid, pilot, progress_bar.silent)
+            trial = Calibration(problem, grid, pilot, progress_bar.silent)
             first_steps = len(grid.steps)
-            grid, too_steep = refined(grid, rough.stiffness(), rough.variances)
+            grid, too_steep = refined(grid, trial.stiffness(), trial.variances)
             if self._bins_are_open and len(grid.steps) > _STEEP * first_steps:
                 how = replace(how, bins=_BINS_IF_STEEP)
         paths, halvings = (self._paths, ()) if self._paths else default_cloud(p, grid)

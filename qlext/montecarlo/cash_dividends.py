@@ -93,7 +93,7 @@ class _TotalReturnControls(PathPricer):
     def __init__(self, pricer: PathPricer, payoff: Payoff, context: Context) -> None:
         self._pricer, self._conditional = pricer, not payoff.spots
         self._nodes = np.unique(context.nodes(payoff.fixings))
-        self.rows, self.exposure, self.power = pricer.rows + 2, pricer.exposure, pricer.power
+        self.rows, self.tail_time, self.power = pricer.rows + 2, pricer.tail_time, pricer.power
         self.cost_by_node = pricer.cost_by_node + _WORK_A_NODE * len(context.markets)
         self.cost_by_path, self.smallest_block = pricer.cost_by_path, pricer.smallest_block
 

@@ -108,7 +108,7 @@ class Dynamics(ABC):
     def with_volatility(self, volatility: float) -> "Dynamics":
         """The same with another square root of today's variance."""
 
-    def twin(self) -> "Dynamics | None":
+    def antithetic_level(self) -> "Dynamics | None":
         """The same law on steps that have been halved, with the halves of each taking their normals in the other
         order; if the mean of the two then follows the paths on the whole steps much better than either does."""
         return None
@@ -121,7 +121,7 @@ class Dynamics(ABC):
         """The same with other values for some of those."""
         return self
 
-    def smoothed(self, grid: Grid) -> tuple["Dynamics", Grid]:
+    def for_bumps(self, grid: Grid) -> tuple["Dynamics", Grid]:
         """The same by a scheme whose paths move continuously with the parameters, and ``grid`` cut to suit it."""
         return self, grid
 

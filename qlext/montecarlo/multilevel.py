@@ -52,9 +52,9 @@ def coupled_job(simulation: Callable[[int, int], Simulation], level: int, seed: 
     """Its values are those of ``level``, and then their excess over those of the level before."""
     seed = derive_key(seed, Stream.LEVEL, level)
     fine, coarse = simulation(level, seed), simulation(level - 1, seed)
-    if (twin := fine.dynamics.twin()) is None:
+    if (antithetic := fine.dynamics.antithetic_level()) is None:
         return Job([fine, coarse], [(1.0, 0.0), (1.0, -1.0)])
-    return Job([fine, replace(fine, dynamics=twin), coarse], [(0.5, 0.5, 0.0), (0.5, 0.5, -1.0)])
+    return Job([fine, replace(fine, dynamics=antithetic), coarse], [(0.5, 0.5, 0.0), (0.5, 0.5, -1.0)])
 
 
 def convergence_rate(job: Job) -> float:

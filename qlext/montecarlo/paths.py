@@ -149,7 +149,7 @@ class PathGenerator(ABC):
     #: The paths in a block for which Python's share of its time is small.
     smallest_block = 0
     #: Whether its segments' conditional law is wide enough for a payoff's mean to be differentiated under it.
-    smooths = False
+    conditionally_normal = False
     #: Whether its segments have a `Factor`.
     has_factor = False
 

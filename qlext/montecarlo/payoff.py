@@ -66,7 +66,7 @@ class PathPricer(ABC):
     #: How many running figures a path needs.
     rows: int
     #: The samples grow as this power of the spot's move over this time. If that has no variance, nor have they.
-    exposure, power = 0.0, 1.0
+    tail_time, power = 0.0, 1.0
     #: The work that a path takes at each node and at its end.
     cost_by_node, cost_by_path = 0.3, 1.0
     #: The fewest paths in a block for which its own Python takes a small share of the time.
@@ -154,11 +154,11 @@ class Payoff(ABC):
         return self
 
     @property
-    def rough(self) -> bool:
+    def jumps_when_bumped(self) -> bool:
         """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
         return self.discontinuous
 
-    def smoothed(self, context: Context) -> "Payoff":
+    def preintegrated(self, context: Context) -> "Payoff":
         """One with the same price and smoother samples, on paths that have a normal part to integrate out."""
         return self
 

@@ -101,7 +101,7 @@ class Simulation:
     def log_second_moment(self) -> float:
         """The log of the largest moment of the spot that is left in any payoff's samples."""
         pairs = zip(self.payoffs, self.pricers, strict=True)
-        return max(self._log_moment(payoff, 2 * pricer.power, pricer.exposure) for payoff, pricer in pairs)
+        return max(self._log_moment(payoff, 2 * pricer.power, pricer.tail_time) for payoff, pricer in pairs)
 
     @cached_property
     def cost(self) -> float:

@@ -107,7 +107,7 @@ class _AverageStrikePricer(PathPricer):
         self._forward, self._amounts = math.exp(log_forwards[self._expiry[0]]), self._weights * np.exp(log_forwards)
         self._known = past + (self._weights @ log_forwards if terms.average.geometric else self._amounts.sum())
         if not context.parity or (terms.sign < 0 and terms.average.geometric):
-            self.exposure = terms.expiry
+            self.tail_time = terms.expiry
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
@@ -139,7 +139,7 @@ class _GeometricPricer(PathPricer):
         if context.parity and (law := context.dynamics.affine_law(context.times)) is not None:
             mean = GeometricAverage(law, self._weights).mean
         elif terms.payoff.unbounded:
-            self.exposure = float(self._weights @ context.times)
+            self.tail_time = float(self._weights @ context.times)
         log_forward = past + float(self._weights @ context.market.log_forward(context.times))
         self._black = Black([terms.payoff], log_forward, float(context.market.discount(terms.expiry)), parity=mean)
 
@@ -173,7 +173,7 @@ class _ArithmeticPricer(PathPricer):
             moneyness = (terms.payoff.strike - past) / self._amounts.sum()
             self._geometric = _geometric_control(context.dynamics, context.times, self._shares, moneyness)
         if terms.payoff.unbounded and not context.parity:
-            self.exposure = terms.fixings.max(initial=0.0)
+            self.tail_time = terms.fixings.max(initial=0.0)
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments

@@ -83,7 +83,7 @@ class AutocallableNote(Payoff):
     knock_in_times: Array | None
     strike: float
     #: The time from which the factor is integrated out.
-    smoothed_from: float = 0.0
+    integrated_from: float = 0.0
 
     multi_asset: ClassVar[bool] = True
     uses_factor: ClassVar[bool] = True
@@ -126,7 +126,7 @@ class AutocallableNote(Payoff):
         log_performances = context.markets[asset].log_forward(times) - math.log(self.initial_levels[asset])
         return times, abs(log_performances - log_levels)
 
-    def smoothed(self, context: Context) -> Payoff:
+    def preintegrated(self, context: Context) -> Payoff:
         """The first step is too small a part of x to smooth a jump at its end, if the next date is far later."""
         (times, log_levels), first = self._jumps(), context.times[1:2].sum()
         later, jumps = self.times[self.times > first], log_levels[times == first]
@@ -137,7 +137,7 @@ class AutocallableNote(Payoff):
         nearest = jumps[abs(jumps - worst).argmin()]
         if abs(nearest - worst) > _REACH * max(asset.deviation(first) for asset in context.dynamics.assets):
             return self
-        return SplitAtFirstDate(replace(self, smoothed_from=first), nearest + np.log(self.initial_levels))
+        return SplitAtFirstDate(replace(self, integrated_from=first), nearest + np.log(self.initial_levels))
 
     def _jumps(self) -> tuple[Array, Array]:
         """The times after today at which the payoff jumps, and the logs of the performances at which it does."""
@@ -166,7 +166,7 @@ class _Pricer(PathPricer):
         self._terms, assets, dates = terms, len(context.markets), len(terms.days)
         self._nodes, self._weights = (
             context.nodes(terms.times),
-            _factor_weights(terms.times, context.times, terms.smoothed_from),
+            _factor_weights(terms.times, context.times, terms.integrated_from),
         )
         self._watched = context.nodes([] if terms.knock_in_times is None else terms.knock_in_times)
         self._last = int(self._nodes.max(initial=0))

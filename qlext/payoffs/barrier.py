@@ -15,7 +15,7 @@ from qlext.payoffs.controls.claims import Claim
 from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.monitoring.bridge import NO_JUMPS
 from qlext.payoffs.monitoring.corridor import corridor, survival_of_jumps, survive
-from qlext.payoffs.preintegration.discrete_barrier import SmoothedBarrier, ends_of_runs
+from qlext.payoffs.preintegration.discrete_barrier import PreintegratedBarrier, ends_of_runs
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import TILE, Array, kernel, lanes, select
 from qlext.sampling.maths import exp
@@ -82,13 +82,13 @@ class Barrier(Payoff):
         levels = np.log([level for level in (self.low, self.high) if 0 < level < math.inf])
         return times, abs(context.market.log_forward(times)[:, None] - levels).min(axis=1)
 
-    def smoothed(self, context: Context) -> Payoff:
+    def preintegrated(self, context: Context) -> Payoff:
         hit = context.market.spot in (self.low, self.high) and self.fixings[0] == 0
         if self.monitors or hit or (self.payoff.unbounded and not context.light_tailed):
             return self
         times, distances = self.spot_features(context, 0)
         terms = self.payoff, self.expiry, self.low, self.high, self.knock_in, self.rebate
-        return SmoothedBarrier(*terms, times, ends_of_runs(context, times, distances, self.expiry))
+        return PreintegratedBarrier(*terms, times, ends_of_runs(context, times, distances, self.expiry))
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
         market = markets[0]
@@ -138,7 +138,7 @@ class _Pricer(PathPricer):
         self._levels = corridor(context, terms.low, terms.high, watched=watched, discount=discounts)
         self._unbounded = terms.payoff.unbounded and (terms.knock_in or terms.high == math.inf)
         if self._unbounded and not context.parity:
-            self.exposure = terms.expiry
+            self.tail_time = terms.expiry
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments

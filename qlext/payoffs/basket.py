@@ -60,7 +60,7 @@ class _BasketPricer(FixingsPricer):
         is_long = min(basket.weights, default=0.0) >= 0
         self._parity = context.parity and payoff.unbounded and basket.kind == "sum" and is_long
         if payoff.units != 0 and (payoff.unbounded or not is_long) and not self._parity:
-            self.exposure = terms.expiry
+            self.tail_time = terms.expiry
         self.cost_by_path = 1.0 + len(context.markets)
 
     def finish(self, state: Array) -> Array:
@@ -97,7 +97,7 @@ class _HimalayaPricer(FixingsPricer):
         super().__init__(times, context)
         self._strike, self._discount = terms.strike, context.market.discount(terms.times[-1])
         self._spots = np.array([market.spot for market in context.markets])
-        self.exposure, self.cost_by_node = times[-1], 2.0 * len(context.markets)
+        self.tail_time, self.cost_by_node = times[-1], 2.0 * len(context.markets)
 
     def finish(self, state: Array) -> Array:
         growth = self.growth(state)

@@ -45,7 +45,7 @@ class _Pricer(PathPricer):
         self._known = self._scales @ (np.exp(growths) - terms.moneyness) if by_parity else 0.0
         self._nodes = context.nodes(terms.times)
         self._outputs = 3 if context.spot_controls else 1
-        self.exposure = terms.times[-1 if option.unbounded else -2]
+        self.tail_time = terms.times[-1 if option.unbounded else -2]
 
     def start(self, size: int) -> Array:
         state = super().start(size)

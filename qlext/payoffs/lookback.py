@@ -99,7 +99,7 @@ class _Pricer(PathPricer):
         # The hedge leaves nothing that moves with the spot at expiry, so its known mean then stands for it.
         self._by_forward = self._hedge is not None or (context.parity and terms.sign > 0)
         if terms.direction > 0 or (terms.strike is None and not self._by_forward):
-            self.exposure = terms.expiry
+            self.tail_time = terms.expiry
 
     def start(self, size: int) -> Array:
         state = super().start(size)

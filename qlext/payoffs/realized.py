@@ -100,7 +100,8 @@ class _RealizedPricer(PathPricer):
         # For a plain swap, the known mean would be the answer itself and not a control.
         self._controlled = context.controlled and not (isinstance(terms.function, Swap) and terms.function.linear)
         if terms.simple and len(terms.times):  # Even a bounded payoff has the unbounded variance as its control.
-            self.exposure, self.power = float(np.diff(terms.times, prepend=terms.times[0] * (close is None)).max()), 2.0
+            self.tail_time = float(np.diff(terms.times, prepend=terms.times[0] * (close is None)).max())
+            self.power = 2.0
         mean = terms.mean(context.dynamics, context.market) if self._controlled else None
         self._mean = math.inf if mean is None else mean
 

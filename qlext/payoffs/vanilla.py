@@ -78,7 +78,7 @@ class _Pricer(PathPricer):
         self._controls = PowerControls.at(context.dynamics, terms.expiry) if wide else None
         self.cost_by_path += 0.0 if self._controls is None else self._controls.cost
         if not parity and any(payoff.unbounded for payoff in terms.payoffs):
-            self.exposure = terms.expiry
+            self.tail_time = terms.expiry
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments

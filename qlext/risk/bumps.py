@@ -26,7 +26,7 @@ from qlext.risk.differences import ZERO, Derivative, Difference, joint, offsets_
 from qlext.sampling.jit import Array
 
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
-_BUMP, ROUGH_BUMP = 0.03, 0.08
+_BUMP, WIDE_BUMP = 0.03, 0.08
 _MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
 # Those of five-point differences, whose bias goes as their fourth power. On skewed densities, the first two leave at
 # most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
@@ -71,14 +71,14 @@ class Bumps:
             spots = plain.spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)
-        if (simulation.generator.smooths or simulation.generator.has_factor) and base.dynamics.homogeneous:
-            base = replace(base, payoffs=(terms.smoothed(base.context(terms)),))
+        if (simulation.generator.conditionally_normal or simulation.generator.has_factor) and base.dynamics.homogeneous:
+            base = replace(base, payoffs=(terms.preintegrated(base.context(terms)),))
         return cls(base, samples, terms, bias_ratio)
 
     @cached_property
-    def smooth(self) -> "Bumps":
+    def of_model(self) -> "Bumps":
         """The same on paths that move continuously with the model. If those take longer, there may be fewer."""
-        dynamics, grid = self.base.dynamics.smoothed(self.base.grid)
+        dynamics, grid = self.base.dynamics.for_bumps(self.base.grid)
         if dynamics is self.base.dynamics and grid is self.base.grid:
             return self
         grid = grid if self.bias_ratio is None else grid.split(2)
@@ -90,22 +90,22 @@ class Bumps:
     @property
     def share(self) -> float:
         """Of its scale, by which an input is bumped in a central difference."""
-        return ROUGH_BUMP if self._rough else _BUMP
+        return WIDE_BUMP if self._jumps else _BUMP
 
     @property
     def market_share(self) -> float:
         """Likewise for a spot or a curve."""
-        return ROUGH_BUMP if self._rough else _MARKET_BUMP
+        return WIDE_BUMP if self._jumps else _MARKET_BUMP
 
     @property
-    def _rough(self) -> bool:
-        return self.base.payoffs[0].rough
+    def _jumps(self) -> bool:
+        return self.base.payoffs[0].jumps_when_bumped
 
     @property
     def _five_point_share(self) -> float:
         if self.base.payoffs[0].discontinuous:
             return _WATCHED_SPOT_BUMP if self.terms.monitors and len(self.terms.fixings) == 1 else _WIDE_SPOT_BUMP
-        return min(_WIDE_SPOT_BUMP, _POLICY_SPOT_BUMP / self._sharpness.max()) if self._rough else _SPOT_BUMP
+        return min(_WIDE_SPOT_BUMP, _POLICY_SPOT_BUMP / self._sharpness.max()) if self._jumps else _SPOT_BUMP
 
     @property
     def _sharpness(self) -> Array:
@@ -200,7 +200,7 @@ class Bumps:
         estimator = replace(self.base.estimator, conditional=True)
         simulations = [replace(self.base, payoffs=(payoff,), estimator=estimator) for payoff in payoffs]
         delta, gamma = (unmeasured([Difference([1.0], [each])]) for each in simulations)
-        return (delta, gamma) if simulations[0].generator.smooths else None
+        return (delta, gamma) if simulations[0].generator.conditionally_normal else None
 
     def _kept(self, moved: Callable[[float], Simulation]) -> Callable[[float], Simulation]:
         """The same function of a change in an input, which sets each simulation up only once."""
@@ -284,7 +284,7 @@ class Bumps:
         moved = partial(aged, self.base, first)
         if dynamics.steady_time == 0:
             return self.through(moved, Parameter(0.0, first, high=0.0), self.share * first)
-        if self._rough or not dynamics.continuous:
+        if self._jumps or not dynamics.continuous:
             return self._from_offsets(moved, [k * _TIME_BUMP * first for k in (-2, -1, 1, 2)], _FIVE_POINT_ORDER)
         return self._from_offsets(moved, [-self.share * first, self.share * first])
 

@@ -72,8 +72,8 @@ class BatesDynamics(Dynamics):
         jumps = replace(self.jumps, **{_FIELDS[name]: x for name, x in values.items() if name in _FIELDS})
         return BatesDynamics(diffusion, jumps)
 
-    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
-        diffusion, grid = self.diffusion.smoothed(grid)
+    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        diffusion, grid = self.diffusion.for_bumps(grid)
         return replace(self, diffusion=diffusion), grid
 
     def aged(self, dt: float) -> Dynamics:

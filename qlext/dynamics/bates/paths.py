@@ -48,7 +48,8 @@ class JumpPathGenerator(PathGenerator):
             raise Error(f"lambda gives {self._expected:,.0f} jumps on a path, past the limit of {_MOST_JUMPS:,}")
         self.drivers = (*diffusion.drivers, Driver(np.array([1.0]), 1 + _VARIATES * _SOBOL_JUMPS))
         work = _WORK_A_JUMP * (1 + self._expected) + _WORK_A_NODE * len(self._times)
-        self.cost, self.smooths = diffusion.cost + work / max(len(grid.steps), 1), diffusion.smooths
+        self.cost = diffusion.cost + work / max(len(grid.steps), 1)
+        self.conditionally_normal = diffusion.conditionally_normal
         self.stored = diffusion.stored + 2 * _VARIATES * math.ceil(self._expected)
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:

@@ -36,7 +36,7 @@ from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
 _WORK_A_SPOT = 0.6
-_LARGEST_SMOOTHING_RHO = 0.999  # Past this, the spot's law given the variance path is too narrow to differentiate.
+_LARGEST_NORMAL_RHO = 0.999  # Past this, the spot's law given the variance path is too narrow to differentiate.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,8 @@ class HestonDynamics(Dynamics):
     def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
         return replace(self, parameters=replace(self.parameters, **values))
 
-    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
-        if self.scheme._smooth or not len(grid.steps):
+    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        if self.scheme._bumpable or not len(grid.steps):
             return self, grid
         return replace(self, scheme=QuadraticExponential()), grid_for_bumps(self.periods, grid, QuadraticExponential())
 
@@ -123,8 +123,8 @@ class _PathGenerator(PathGenerator):
             self._stepper = stepper = _stepper(dynamics.scheme, periods, np.diff(market.log_forward(grid.times)))
             self.drivers = Driver(grid.steps, stepper.slots, stepper.leading), spot
             self.cost = stepper.cost + _WORK_A_SPOT * len(spot.steps) / len(grid.steps)
-            wide = any(abs(p.rho) <= _LARGEST_SMOOTHING_RHO for p, _ in periods)
-            self.smooths = needs.conditional and stepper.conditional and wide
+            wide = any(abs(p.rho) <= _LARGEST_NORMAL_RHO for p, _ in periods)
+            self.conditionally_normal = needs.conditional and stepper.conditional and wide
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
         (variance_draws, spot_draws), state, node = shocks.drivers, np.zeros((STATE_ROWS, size)), 0

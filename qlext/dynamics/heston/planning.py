@@ -27,16 +27,16 @@ _ADVICE = "take more time steps, or use PoissonGammaExpansion, which can take an
 
 
 def refinements(
-    model: HestonDynamics, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], smooth: bool
+    model: HestonDynamics, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], bumpable: bool
 ) -> list[Refinement]:
-    """The choices that are left, the likeliest first. With ``smooth``, paths move continuously with the model."""
+    """The choices that are left, the likeliest first. With ``bumpable``, paths move continuously with the model."""
     fixings, monitors = fixing_grid(payoffs).with_nodes(model.breaks), any(payoff.monitors for payoff in payoffs)
     grid = stepping.grid(fixings)
     if grid is None and (fixings.maturity == 0 or (scheme is not None and scheme.longSteps and not monitors)):
         grid = fixings
     if grid is not None:
-        return [Refinement.fixed(replace(model, scheme=scheme_for(model.periods(grid), scheme, smooth)), grid)]
-    if scheme is not None or monitors or smooth:
+        return [Refinement.fixed(replace(model, scheme=scheme_for(model.periods(grid), scheme, bumpable)), grid)]
+    if scheme is not None or monitors or bumpable:
         return [refinement_of_steps(model, scheme or QuadraticExponential(), fixings, monitors)]
     choices, stepped = [_refinement_of_terms(model, fixings)], QuadraticExponential()
     if not objection(stepped, model.periods(grid := first_grid(model.periods, fixings, stepped))):
@@ -44,14 +44,16 @@ def refinements(
     return choices
 
 
-def scheme_for(periods: Sequence[Period], scheme: Scheme | None, smooth: bool = False, advice: str = _ADVICE) -> Scheme:
+def scheme_for(
+    periods: Sequence[Period], scheme: Scheme | None, bumpable: bool = False, advice: str = _ADVICE
+) -> Scheme:
     """A scheme that can take the steps: the user's, once it is checked, or else one that suits them."""
     if not any(len(h) for _, h in periods):
         return scheme or QuadraticExponential()
     if scheme is None:
         scheme = QuadraticExponential()
         short = are_short(periods)
-        if (short or smooth) and not objection(scheme, periods):
+        if (short or bumpable) and not objection(scheme, periods):
             return scheme
         terms, most = _first_terms(periods), _most_terms(periods)
         if terms > most:

@@ -20,7 +20,7 @@ Periods = Callable[[Grid], Sequence[Period]]
 _REVERSION, _DIFFUSION = 0.5, 4.0
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024  # On level 0.
 # A sensitivity has no levels to measure its bias on. So its steps are a quarter of level 0's, down to this many.
-_SMOOTH_PARTS, _ENOUGH_SMOOTH_STEPS = 4, 256
+_BUMPED_PARTS, _ENOUGH_BUMPED_STEPS = 4, 256
 
 
 def are_short(periods: Sequence[Period]) -> bool:
@@ -30,7 +30,7 @@ def are_short(periods: Sequence[Period]) -> bool:
 
 def grid_for_bumps(periods: Periods, grid: Grid, scheme: Scheme) -> Grid:
     """Steps through the nodes of ``grid`` on which the scheme's bias is small."""
-    finer = min(max(_ENOUGH_SMOOTH_STEPS / len(first_grid(periods, grid, scheme).steps), 1.0), _SMOOTH_PARTS)
+    finer = min(max(_ENOUGH_BUMPED_STEPS / len(first_grid(periods, grid, scheme).steps), 1.0), _BUMPED_PARTS)
     return first_grid(periods, grid, scheme, finer, round(finer * _FEWEST_STEPS))
 
 

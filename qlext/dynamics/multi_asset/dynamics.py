@@ -87,7 +87,7 @@ class MultiAssetDynamics(Dynamics):
         np.fill_diagonal(correlation, 1.0)
         return CorrelatedPathGenerator(grid, generators, square_root(correlation), rho, needs, self.swapped)
 
-    def twin(self) -> Dynamics:
+    def antithetic_level(self) -> Dynamics:
         """Two levels differ mostly by the Levy areas of the coarse steps, whose signs the exchange turns.
 
         Giles and Szpruch (2014), "Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Levy
@@ -128,10 +128,10 @@ class MultiAssetDynamics(Dynamics):
         ]
         return replace(self, correlation=correlation).with_assets(members)
 
-    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
         members, fine = [], grid
         for asset in self.members:
-            member, fine = asset.smoothed(fine)
+            member, fine = asset.for_bumps(fine)
             members.append(member)
         return (self, grid) if tuple(members) == self.members else (self.with_assets(members), fine)
 

@@ -61,7 +61,7 @@ class CorrelatedPathGenerator(PathGenerator):
         self.stored = count * (2 * steps + (_COVARIANCE + 1) * min(steps, OWN_SEGMENT_NODES))
 
         # The factor is a Brownian motion. Its step is that of (e, Z) along a direction, and moves C by so much.
-        linear = needs.factor and steps > 0 and all(asset.smooths for asset in assets)
+        linear = needs.factor and steps > 0 and all(asset.conditionally_normal for asset in assets)
         directions = _directions(self._root, rho) if linear else None
         self.has_factor = directions is not None
         self._directions, self._loadings = np.empty((0, 0)), np.empty((count, 0))

@@ -77,13 +77,13 @@ class PiecewiseHestonDynamics(HestonDynamics):
         first = replace(numbered[0][1], v0=values.get("v0", self.parameters.v0))
         return replace(self, parameters=first, changes=numbered[1 : len(self.changes) + 1], numbered=numbered)
 
-    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
         """Every piece then starts at a node, so that `with_parameters` can move it alone."""
         changes = tuple((start, p) for start, p in self.numbered[1:] if start < grid.maturity - TODAY)
         if len(changes) <= len(self.changes):
-            return super().smoothed(grid)
+            return super().for_bumps(grid)
         model = replace(self, changes=changes)
-        return model.smoothed(grid.with_nodes(model.breaks))
+        return model.for_bumps(grid.with_nodes(model.breaks))
 
     @property
     def steady_time(self) -> float:

@@ -65,8 +65,8 @@ class SLVDynamics(Dynamics):
     def resolution(self, time: float) -> float:
         return self.deviation(time) * min(sharpness(self.parameters, time), _SKEWED_SHARPNESS)
 
-    def smoothed(self, grid: Grid) -> tuple[Dynamics, Grid]:
-        return self if self.scheme._smooth else replace(self, scheme=QuadraticExponential()), grid
+    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        return self if self.scheme._bumpable else replace(self, scheme=QuadraticExponential()), grid
 
     @property
     def steady_time(self) -> float:

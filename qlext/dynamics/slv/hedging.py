@@ -57,8 +57,8 @@ class Hedged(Payoff):
         return self.option.discontinuous
 
     @property
-    def rough(self) -> bool:
-        return self.option.rough
+    def jumps_when_bumped(self) -> bool:
+        return self.option.jumps_when_bumped
 
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
         return self.option.spot_range(context, asset)
@@ -104,7 +104,8 @@ class _Pricer(PathPricer):
 
     def __init__(self, option: PathPricer, parts: Sequence[HedgeRatios], context: Context) -> None:
         self._option, self._parts = option, parts
-        self.rows, self.exposure, self.power = option.rows + _FIRST_SURVIVAL + len(parts), option.exposure, option.power
+        self.rows = option.rows + _FIRST_SURVIVAL + len(parts)
+        self.tail_time, self.power = option.tail_time, option.power
         self.cost_by_node, self.cost_by_path = option.cost_by_node + _COST_BY_NODE * len(parts), option.cost_by_path
         times, moments = context.times, context.dynamics.step_moments(context.times)
         assert moments is not None

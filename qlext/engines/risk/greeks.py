@@ -48,12 +48,12 @@ class Risk:
             return {key: _widened(found[key], x) for key, x in zip(figures, bumps.terms.spot_errors, strict=True)}
         if name in ("rho", "dividendRho"):
             return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
-        bumps = bumps.smooth
+        bumps = bumps.of_model
         return self._estimates({name: bumps.vega(assets) if name == "vega" else bumps.theta()}, bumps)
 
     def by_names(self, names: Sequence[str] | None) -> dict[str, Estimate]:
         """By the spots and the model's parameters; or by some of those, and of the other inputs that have names."""
-        bumps = self._bumps().smooth
+        bumps = self._bumps().of_model
         suffixes = bumps.base.dynamics.suffixes
         usual = {f"spot{end}": partial(bumps.by_spot, asset) for asset, end in enumerate(suffixes)}
         usual |= {name: partial(bumps.by_parameter, name, x) for name, x in bumps.parameters().items()}

@@ -7,7 +7,7 @@ from qlext.engines.risk.inputs import leveraged, with_variants
 from qlext.engines.risk.recalibration import Change, Variants
 from qlext.montecarlo.simulation import Simulation
 from qlext.risk.biases import Sized, unmeasured
-from qlext.risk.bumps import ROUGH_BUMP, Bumps
+from qlext.risk.bumps import WIDE_BUMP, Bumps
 from qlext.risk.differences import ZERO, Derivative, combined, in_rounds, offsets_within
 
 PARAMETERS = ("v0", "kappa", "theta", "sigma", "rho", "mixingFactor")
@@ -27,7 +27,7 @@ class LeverageBumps:
             return unmeasured(ZERO)
         if (name := name.replace("mixingFactor", "sigma")) not in self._by_heston:
             x = named(self._model.parameters, self._bumps.base.grid.maturity)[name]
-            offsets = offsets_within(x, ROUGH_BUMP * x.scale)
+            offsets = offsets_within(x, WIDE_BUMP * x.scale)
             self._by_heston[name] = self._by_changes([(h, Change({name: x.value + h})) for h in offsets])
         return unmeasured(combined((factor, self._by_heston[name])))
 
@@ -39,7 +39,7 @@ class LeverageBumps:
     def sticky_strike(self) -> Sized:
         """By the spot, while each strike keeps its implied volatility."""
         x = self._bumps.spots([self._asset])
-        offsets = offsets_within(x, ROUGH_BUMP * x.scale)
+        offsets = offsets_within(x, WIDE_BUMP * x.scale)
         return unmeasured(self._by_changes([(h, self._variants.sticky_strike(h)) for h in offsets]))
 
     def _by_changes(self, moves: Sequence[tuple[float, Change]]) -> Derivative:

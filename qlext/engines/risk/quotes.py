@@ -23,7 +23,7 @@ from qlext.errors import Error
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.market import Market
 from qlext.risk.biases import Sized, unmeasured
-from qlext.risk.bumps import ROUGH_BUMP, Bumps
+from qlext.risk.bumps import WIDE_BUMP, Bumps
 from qlext.risk.differences import ZERO, in_rounds, joint, offsets_within
 from qlext.sampling.jit import Array
 from qlext_adapters.quantlib.quotes import moved
@@ -61,7 +61,7 @@ def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Sized:
             return unmeasured(ZERO)
         base, pairs = bumps.base, list(zip(slopes, bumps.base.markets, strict=True))
         return bumps.through(lambda h: replace(base, markets=tuple(s.applied(m, h) for s, m in pairs)), x, bump)
-    bump = min([bump, *(ROUGH_BUMP * scale for scale in correlated)])
+    bump = min([bump, *(WIDE_BUMP * scale for scale in correlated)])
     if notified or any(each.curves for each in slopes):
         bump = min(bump, _WIDEST_MOVE * size)
     read = partial(reader.simulations, bumps.base, notified)

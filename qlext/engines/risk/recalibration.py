@@ -123,7 +123,7 @@ class _Recalibrations(Variants):
             grid = Grid.through(grid.times[: max(int(grid.times.searchsorted(self._horizon)), 1) + 1])
         how = own.method
         paths = min(max(how.paths // _SHARE_OF_PARTICLES, _FEWEST_PARTICLES), how.paths)
-        scheme = how.scheme if how.scheme._smooth else QuadraticExponential()
+        scheme = how.scheme if how.scheme._bumpable else QuadraticExponential()
         how = replace(how, paths=paths, scheme=scheme, halvings=how.halvings if paths > 2 * _FEWEST_PARTICLES else ())
         methods = (replace(how, seed=derive_key(how.seed, Stream.ROUND, index)) for index in range(ROUNDS))
         found = (Calibration(problem, grid, method, silent).dynamics() for method in methods)

@@ -128,7 +128,7 @@ class EarlyExercise(Payoff):
         return self.exercise.american
 
     @property
-    def rough(self) -> bool:
+    def jumps_when_bumped(self) -> bool:
         return True
 
     @property
@@ -223,7 +223,7 @@ class Stopping(PathPricer):
         self.cost_by_node = policy.basis.cost * self.last / max(len(context.times) - 1, 1)
         self.cost_by_path = 1.0 if self.control is None else _WORK_A_CONTROL
         if terms.unbounded and self.control is None:
-            self.exposure = times[-1]
+            self.tail_time = times[-1]
 
     def start(self, size: int) -> Array:
         return self.started(0, self.today).repeat(size, axis=1)

@@ -57,10 +57,10 @@ _NARROWEST_RANGE = 1e-3  # Of the polynomial's variable, relative to its size.
 def can_hedge(dynamics: Dynamics, market: Market, expiry: float) -> bool:
     """Whether the model offers an affine law, and the spot diffuses to a level and cannot jump past it."""
     carries = np.diff(market.log_forward(market.times)) / np.diff(market.times)
-    smooth = dynamics.continuous and (abs(carries[market.times[:-1] < expiry]) <= _FASTEST_CARRY).all()
+    gradual = dynamics.continuous and (abs(carries[market.times[:-1] < expiry]) <= _FASTEST_CARRY).all()
     carried = abs(market.log_forward(np.minimum(market.times, expiry)) - math.log(market.spot)).max()
     diffuses = expiry > 0 and dynamics.deviation(expiry) >= max(_SMALLEST_DEVIATION, carried / _FARTHEST_CARRY)
-    return bool(smooth and diffuses and dynamics.affine_law(np.array([0.0, expiry])) is not None)
+    return bool(gradual and diffuses and dynamics.affine_law(np.array([0.0, expiry])) is not None)
 
 
 def _middles(dynamics: Dynamics, nodes: Array) -> tuple[Array, AffineLaw]:

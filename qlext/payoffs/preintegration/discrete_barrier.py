@@ -32,7 +32,7 @@ _WEIGHT, _REBATES, _ADDED, _LOW, _HIGH, _START_NOISE, _START_VARIANCE, _MEAN, _N
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothedBarrier(Payoff):
+class PreintegratedBarrier(Payoff):
     """The terms are those of `Barrier`."""
 
     payoff: Striked
@@ -68,7 +68,7 @@ class _Pricer(PathPricer):
     rows = 10
     cost_by_node = 0.6
 
-    def __init__(self, terms: SmoothedBarrier, context: Context) -> None:
+    def __init__(self, terms: PreintegratedBarrier, context: Context) -> None:
         market, self._terms = context.market, terms
         self._ends, self._expiry = context.nodes(terms.ends[:-1]), context.nodes([terms.expiry])
         log_forwards, self._discounts = market.log_forward(context.times), market.discount(context.times)

@@ -134,7 +134,7 @@ class Scheme:
     #: The bias falls at least with this power of the step, whatever the parameters. Error control relies on it.
     _weak_order: ClassVar[float] = 1.0
     #: Whether a path moves continuously with the parameters, or nearly so. One that draws a Poisson count does not.
-    _smooth: ClassVar[bool] = True
+    _bumpable: ClassVar[bool] = True
 
     def step(
         self, parameters: HestonParameters, dt: float, variance: Array, normal: Array, rng: np.random.Generator

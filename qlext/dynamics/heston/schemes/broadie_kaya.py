@@ -69,7 +69,7 @@ class BroadieKaya(Scheme):
 
     longSteps: ClassVar[bool] = True
     _weak_order: ClassVar[float] = 1.0  # It has no bias at the nodes; between them, a bridge has this order.
-    _smooth = False
+    _bumpable = False
 
     def __post_init__(self) -> None:
         flag("poissonConditioned", self.poissonConditioned)

@@ -40,7 +40,7 @@ class InverseGaussian(Scheme):
     """
 
     _weak_order: ClassVar[float] = 1.0  # Two moments are exact, but the third matters where the variance is near zero.
-    _smooth = False
+    _bumpable = False
 
     def _stepper(self, p: HestonParameters, h: Array, carry: Array) -> Stepper:
         return Stepper(_advance, per_step(**transition(p, h)), cost=_COST, slots=TRANSITION_SLOTS + 1, leading=2)

@@ -55,7 +55,7 @@ class PoissonGammaExpansion(Scheme):
 
     longSteps: ClassVar[bool] = True
     _weak_order: ClassVar[float] = 1.0  # At a fixed number of terms; as for the inverse Gaussian scheme.
-    _smooth = False
+    _bumpable = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", count("terms", self.terms, 0, MAX_TERMS))

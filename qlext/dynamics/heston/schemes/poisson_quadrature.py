@@ -41,7 +41,7 @@ class PoissonQuadrature(ShortStepScheme):
     Operational Research 314.
     """
 
-    _smooth = False
+    _bumpable = False
 
     martingaleCorrection: bool = True
 

@@ -20,7 +20,7 @@ _COST = 2.5  # Measured: a Poisson and a gamma variate.
 class EndpointScheme(ShortStepScheme):
     """The exact next variance, with a weighted mean of a step's two ends for the integral."""
 
-    _smooth = False
+    _bumpable = False
 
     def _start_weight(self) -> float:
         raise NotImplementedError
