@@ -56,13 +56,13 @@ def read(
     """
     curves = curves_from(None)
     payoff = _payoff_of(instrument, curves, conventions)
-    if curves.misplaces_a_date() or (payoff.accrues and curves.reference != curves.today):
+    if curves.misplaces_a_date() or (payoff.traits.accrues and curves.reference != curves.today):
         curves = curves_from(curves.today)
         payoff = _payoff_of(instrument, curves, conventions)
     if curves.last_date == curves.today and curves.today in conventions.ex_dates:  # An expiry is always ex dividend.
         curves.pass_todays_drop()
         payoff = _payoff_of(instrument, curves, conventions)
-    if len(curves.assets) > 1 and not payoff.multi_asset:
+    if len(curves.assets) > 1 and not payoff.traits.multi_asset:
         kind = instrument.kind if isinstance(instrument, Terms) else type(instrument).__name__
         raise Error(
             f"a {kind} is on one asset, but the model has {len(curves.assets)}; price it with that asset's own engine"

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff, Traits
 from qlext.montecarlo.refinement import fixing_grid
 from qlext.sampling.jit import Array
 
@@ -18,7 +17,7 @@ def with_dividend_nodes(payoffs: Sequence[Payoff], markets: Sequence[Market], al
     A drop in proportion to the spot is in the forward, so it needs none unless a payoff watches the spot, or
     the model reads it and so ``all_matter``.
     """
-    horizon, all_matter = fixing_grid(payoffs).maturity, all_matter or any(payoff.monitors for payoff in payoffs)
+    horizon, all_matter = fixing_grid(payoffs).maturity, all_matter or any(payoff.traits.monitors for payoff in payoffs)
     chosen = [market.dividends.where((market.dividends.cash > 0) | all_matter) for market in markets]
     nodes = np.unique(np.concatenate([each.nodes(horizon) for each in chosen]))
     return [*payoffs, _Nodes(nodes)] if len(nodes) else payoffs
@@ -28,7 +27,7 @@ def with_dividend_nodes(payoffs: Sequence[Payoff], markets: Sequence[Market], al
 class _Nodes(ScheduledPayoff):
     times: Array
 
-    spots: ClassVar[bool] = False
+    traits = Traits(spots=False)
 
     def pricer(self, context: Context) -> PathPricer:
         raise AssertionError("it is planned for, and never priced")

@@ -150,7 +150,7 @@ class MonteCarloEngine(Engine):
         def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
             planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
             choices = self._refinements(planned, bumpable, curves.reference)
-            watched = self._needs_whole_curves or any(payoff.monitors for payoff in planned)
+            watched = self._needs_whole_curves or any(payoff.traits.monitors for payoff in planned)
             return [through_kinks(choice, markets) for choice in choices] if watched else choices
 
         estimator = self._estimator_for(payoffs, markets[0])
@@ -159,7 +159,7 @@ class MonteCarloEngine(Engine):
             return price_with_exercise(planner, payoffs, estimator)
 
     def _markets(self, payoffs: Sequence[Payoff], curves: Curves) -> list[Market]:
-        dense = self._needs_whole_curves or any(payoff.reads_whole_curves for payoff in payoffs)
+        dense = self._needs_whole_curves or any(payoff.traits.reads_whole_curves for payoff in payoffs)
         return markets_of(curves, self._schedules, dense)
 
     def _records(self, pricing: Pricing) -> list[Results]:
@@ -171,7 +171,7 @@ class MonteCarloEngine(Engine):
             additional = labelled(payoff.labels, estimates[end - len(payoff.labels) : end])
             records += [
                 Results(
-                    value=max(estimates[row].value, 0.0) if payoff.never_negative else estimates[row].value,
+                    value=max(estimates[row].value, 0.0) if payoff.traits.never_negative else estimates[row].value,
                     errorEstimate=estimates[row].errorEstimate,
                     samples=pricing.samples,
                     timeSteps=len(simulation.grid.steps),

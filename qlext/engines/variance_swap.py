@@ -14,6 +14,7 @@ from qlext.engines.risk.inputs import Inputs
 from qlext.engines.risk.outcomes import Expired, Priced
 from qlext.errors import Error
 from qlext.models.heston import HestonFamily
+from qlext.montecarlo.dynamics import MeanVariance
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.refinement import fixing_grid
 from qlext.montecarlo.samplers import Sampler
@@ -86,7 +87,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
         if isinstance(swap, RealizedVariance):
             variance = swap.mean(terms.dynamics, market)
         else:
-            variation = terms.dynamics.mean_quadratic_variation(swap.fixings)
+            variation = MeanVariance.of(terms.dynamics).mean_quadratic_variation(swap.fixings)
             variance = None if variation is None else (np.diff(variation) / np.diff(swap.fixings))[0]
         if variance is None:
             kind = type(self._model.observable).__name__

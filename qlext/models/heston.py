@@ -15,7 +15,7 @@ from qlext.dynamics.heston.planning import refinements, scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.piecewise_heston.dynamics import PiecewiseHestonDynamics
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Bumpable, Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, Stepping, fixing_grid
@@ -50,7 +50,7 @@ class HestonFamily:
             )
         self.dynamics(0.0)
 
-    def dynamics(self, horizon: float) -> Dynamics:
+    def dynamics(self, horizon: float) -> Bumpable:
         """The model as it is now, up to the time ``horizon``."""
         return _with_jumps(self._diffusion(horizon), self._jumps())
 
@@ -79,5 +79,5 @@ class HestonFamily:
         return None if given is None else Jumps(*given)
 
 
-def _with_jumps(diffusion: Dynamics, jumps: Jumps | None) -> Dynamics:
+def _with_jumps(diffusion: Any, jumps: Jumps | None) -> Bumpable:
     return diffusion if jumps is None else BatesDynamics(diffusion, jumps)

@@ -91,7 +91,7 @@ class _TotalReturnControls(PathPricer):
     """
 
     def __init__(self, pricer: PathPricer, payoff: Payoff, context: Context) -> None:
-        self._pricer, self._conditional = pricer, not payoff.spots
+        self._pricer, self._conditional = pricer, not payoff.traits.spots
         self._nodes = np.unique(context.nodes(payoff.fixings))
         self.rows, self.tail_time, self.power = pricer.rows + 2, pricer.tail_time, pricer.power
         self.cost_by_node = pricer.cost_by_node + _WORK_A_NODE * len(context.markets)

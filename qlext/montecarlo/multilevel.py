@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext.errors import AccuracyWarning
+from qlext.montecarlo.dynamics import Correlated
 from qlext.montecarlo.rare_outcomes import RareOutcomes, safe_errors
 from qlext.montecarlo.refinement import Refinement
 from qlext.montecarlo.run import Run, Workers
@@ -52,7 +53,7 @@ def coupled_job(simulation: Callable[[int, int], Simulation], level: int, seed: 
     """Its values are those of ``level``, and then their excess over those of the level before."""
     seed = derive_key(seed, Stream.LEVEL, level)
     fine, coarse = simulation(level, seed), simulation(level - 1, seed)
-    if (antithetic := fine.dynamics.antithetic_level()) is None:
+    if (antithetic := Correlated.of(fine.dynamics).antithetic_level()) is None:
         return Job([fine, coarse], [(1.0, 0.0), (1.0, -1.0)])
     return Job([fine, replace(fine, dynamics=antithetic), coarse], [(0.5, 0.5, 0.0), (0.5, 0.5, -1.0)])
 

@@ -2,19 +2,21 @@
 
 A `Payoff` is a contract's terms. For one simulation it makes a `PathPricer`, which is shown each block of paths a few
 nodes at a time and keeps only a few running figures a path. The pricer discounts each payment from its own date.
+A payoff may also mix in any of the *offers* at the end, which give it better controls and steadier Greeks.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import TODAY, Market, pays_cash
+from qlext.montecarlo.offers import Offer
 from qlext.montecarlo.paths import Segment
 from qlext.sampling.jit import Array, Integers
 
@@ -93,17 +95,40 @@ class Label(NamedTuple):
     day: int | None = None
 
 
-class Payoff(ABC):
-    """The terms of a contract, as plain data."""
+class Traits(NamedTuple):
+    """What a simulation must know of a payoff before it sets it up."""
 
     #: Whether it needs the spot itself, and not just its law given the variance path.
-    spots: ClassVar[bool] = True
+    spots: bool = True
+    #: Whether it watches the spot continuously, and not just at its fixings.
+    monitors: bool = False
+    #: Whether it may pay very differently on two paths that are nearly the same.
+    discontinuous: bool = False
+    #: Whether its terms rule out a negative price, which an estimate with controls could still give.
+    never_negative: bool = False
     #: Whether it accrues by the day, so that its time must start today whatever the curve's date.
-    accrues: ClassVar[bool] = False
-    #: Whether it reads every asset of a model. If not, the model must have only one.
-    multi_asset: ClassVar[bool] = False
-    #: Whether it integrates out a factor that the assets have in common.
-    uses_factor: ClassVar[bool] = False
+    accrues: bool = False
+    #: Whether it reads every asset of a model; if not, the model must have only one. And whether it integrates out a
+    #: factor that they have in common.
+    multi_asset: bool = False
+    uses_factor: bool = False
+    #: Whether the holder may stop it early; and at any time.
+    exercisable: bool = False
+    american: bool = False
+
+    @property
+    def reads_whole_curves(self) -> bool:
+        """Whether it needs the curves between the dates that its terms name."""
+        return self.monitors or self.american
+
+    @property
+    def jumps_when_bumped(self) -> bool:
+        """Whether a sample can, so that a small bump is noisy."""
+        return self.discontinuous or self.exercisable
+
+
+class Payoff(ABC):
+    """The terms of a contract, as plain data."""
 
     @property
     @abstractmethod
@@ -115,69 +140,24 @@ class Payoff(ABC):
         """Set up for one simulation."""
 
     @property
-    def width(self) -> int:
-        """How many values it has: first its prices, and then any other means that it reports."""
-        return 1 + len(self.labels)
+    def traits(self) -> Traits:
+        """By default it is continuous in one asset's spots at its fixings."""
+        return Traits()
 
     @property
     def prices(self) -> int:
-        """How many of its values are prices, to which a tolerance applies."""
-        return self.width - len(self.labels)
+        """How many prices it has, to which a tolerance applies."""
+        return 1
 
     @property
     def labels(self) -> Sequence[Label]:
-        """One for each of its last values, which the results give beside its price."""
+        """One for each of the other means that it reports, after its prices."""
         return ()
 
     @property
-    def monitors(self) -> bool:
-        """Whether it watches the spot continuously, and not just at its fixings."""
-        return False
-
-    @property
-    def reads_whole_curves(self) -> bool:
-        """Whether it needs the curves between the dates that its terms name."""
-        return self.monitors
-
-    @property
-    def never_negative(self) -> bool:
-        """Whether its terms rule out a negative price, which an estimate with controls could still give."""
-        return False
-
-    @property
-    def discontinuous(self) -> bool:
-        """Whether it may pay very differently on two paths that are nearly the same."""
-        return False
-
-    def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> "Payoff":
-        """The same, with whatever it works out once for all the simulations of a price and of its Greeks."""
-        return self
-
-    @property
-    def jumps_when_bumped(self) -> bool:
-        """Whether a sample can jump when an input is bumped, so that a small bump is noisy."""
-        return self.discontinuous
-
-    def preintegrated(self, context: Context) -> "Payoff":
-        """One with the same price and smoother samples, on paths that have a normal part to integrate out."""
-        return self
-
-    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
-        """Between which values of an asset's spot today the price is smooth."""
-        return 0.0, math.inf
-
-    @property
-    def spot_errors(self) -> tuple[float, float]:
-        """What its own approximations add to the standard errors of delta and of gamma, which no bump shows."""
-        return 0.0, 0.0
-
-    def spot_derivative(self, order: int) -> "Payoff | None":
-        """A payoff whose price is that derivative of this one's by the spot, on paths that are homogeneous in it."""
-        return None
-
-    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
-        """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today."""
-        return np.array([self.first_date]), np.zeros(1)
+    def width(self) -> int:
+        """How many values it has in all."""
+        return self.prices + len(self.labels)
 
     @property
     def first_date(self) -> float:
@@ -193,3 +173,47 @@ class ScheduledPayoff(Payoff):
     @property
     def fixings(self) -> Array:
         return self.times
+
+
+class Prepared(Offer):
+    """Work that is done once for all the simulations of a price and of its Greeks, such as fitting a hedge."""
+
+    def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff | None:
+        """The same with that work done, if there is any."""
+        return None
+
+
+class Preintegrable(Offer):
+    """Jumps that can be integrated out, on paths that have a normal part."""
+
+    def preintegrated(self, context: Context) -> Payoff | None:
+        """A payoff with the same price and continuous samples, if there is one."""
+        return None
+
+
+class Pathwise(Offer):
+    """Delta and gamma with no bump, on paths that are homogeneous in the spot."""
+
+    def spot_derivative(self, order: int) -> Payoff | None:
+        """A payoff whose price is that derivative of this one's by the spot."""
+        return None
+
+
+class Edged(Offer):
+    """Where the price is not smooth in the spot, which a bump must heed."""
+
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        """Between which values of an asset's spot today the price is smooth."""
+        return 0.0, math.inf
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array] | None:
+        """The times at which it has a kink or a jump in an asset's spot, and how far its log is from that today.
+
+        None stands for one at the spot, on its first date.
+        """
+        return None
+
+    @property
+    def spot_errors(self) -> tuple[float, float]:
+        """What its own approximations add to the standard errors of delta and of gamma, which no bump shows."""
+        return 0.0, 0.0

@@ -18,7 +18,7 @@ from qlext.montecarlo.multilevel import (
     coupled_job,
     rounded_samples,
 )
-from qlext.montecarlo.payoff import Payoff
+from qlext.montecarlo.payoff import Payoff, Prepared
 from qlext.montecarlo.refinement import Refinement
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.simulation import Estimator, Job, Simulation
@@ -82,7 +82,7 @@ def price(
     """Price on the first of the ``refinements``; or, for a tolerance, on the one that reaches it soonest."""
     model = refinements[0].level(0)[0]
     controlled = estimator.controlled and not pays_cash(markets)
-    prepared = tuple(payoff.prepared(model, markets, controlled) for payoff in payoffs)
+    prepared = tuple(Prepared.of(payoff).prepared(model, markets, controlled) or payoff for payoff in payoffs)
 
     estimator = replace(estimator, to_tolerance=target.tolerance is not None)
     latest: dict[tuple[Refinement, int], Simulation] = {}
@@ -90,7 +90,7 @@ def price(
     def simulation(refinement: Refinement, level: int, seed: int) -> Simulation:
         if (known := latest.get((refinement, level))) is None:
             dynamics, grid = refinement.level(level)
-            grid = grid.all_observed() if any(payoff.monitors for payoff in prepared) else grid
+            grid = grid.all_observed() if any(payoff.traits.monitors for payoff in prepared) else grid
             known = Simulation(dynamics, grid, tuple(markets), prepared, estimator)
         latest[refinement, level] = known.with_seed(seed)
         return latest[refinement, level]

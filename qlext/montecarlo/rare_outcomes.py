@@ -38,7 +38,10 @@ class RareOutcomes:
     def __init__(self, simulation: Simulation) -> None:
         widths = [payoff.width for payoff in simulation.payoffs]
         integrates = simulation.generator.has_factor or simulation.generator.conditionally_normal
-        jumps = [payoff.discontinuous and not (integrates and payoff.uses_factor) for payoff in simulation.payoffs]
+        jumps = [
+            payoff.traits.discontinuous and not (integrates and payoff.traits.uses_factor)
+            for payoff in simulation.payoffs
+        ]
         #: For each value, whether its samples are.
         self.discontinuous = np.repeat(jumps, widths)
         self._simulation = simulation

@@ -61,9 +61,14 @@ class Simulation:
     @cached_property
     def generator(self) -> PathGenerator:
         """The model on the grid."""
-        spots, monitors = any(each.spots for each in self.payoffs), any(each.monitors for each in self.payoffs)
+        spots, monitors = (
+            any(each.traits.spots for each in self.payoffs),
+            any(each.traits.monitors for each in self.payoffs),
+        )
         conditional = self.estimator.conditional
-        needs = Needs(spots, conditional, monitors, conditional and any(each.uses_factor for each in self.payoffs))
+        needs = Needs(
+            spots, conditional, monitors, conditional and any(each.traits.uses_factor for each in self.payoffs)
+        )
         return path_generator(self.dynamics, self.grid, self.markets, needs)
 
     @cached_property
@@ -88,7 +93,7 @@ class Simulation:
         return self._log_moment(payoff, 4.0, payoff.fixings.max(initial=0.0)) < _LIGHT_FOURTH_MOMENT
 
     def _log_moment(self, payoff: Payoff, power: float, time: float) -> float:
-        conditional = self.estimator.conditional and not (payoff.spots or pays_cash(self.markets))
+        conditional = self.estimator.conditional and not (payoff.traits.spots or pays_cash(self.markets))
         return max(asset.log_moment(power, time, conditional) for asset in self.dynamics.assets)
 
     def price_rows(self) -> tuple[Integers, Integers]:

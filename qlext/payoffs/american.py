@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlext.montecarlo.dividends import LOG_OF_ZERO
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics
+from qlext.montecarlo.dynamics import Affine, AffineLaw, Dynamics, Skewed
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.payoff import ROUNDING, Control, EarlyExercise
 from qlext.montecarlo.exercise.regression import LOG_SPOT, VARIANCE, Basis
@@ -69,7 +69,7 @@ class EarlyVanilla(EarlyExercise):
         return SplineBasis.of(self.sign, self.strike, context, dates, discounts)
 
     def control(self, context: Context, times: Array) -> Control | None:
-        if (law := context.dynamics.affine_law(times)) is None:
+        if (law := Affine.of(context.dynamics).affine_law(times)) is None:
             return None
         log_forwards, discount = context.market.log_forward(times), float(context.market.discount(times[-1]))
         window = _window(context.dynamics, law, times, log_forwards[-1])
@@ -96,7 +96,7 @@ class EarlyVanilla(EarlyExercise):
 def _window(dynamics: Dynamics, law: AffineLaw, times: Array, log_forward: float) -> Window:
     deviation = dynamics.deviation(times[-1])
     half_width = max(_WIDENING * Window.around(log_forward, law, times).half_width, _FEWEST_DEVIATIONS * deviation)
-    lean = _LEAN * float(np.clip(dynamics.variance_slopes(times).mean() / _STEEP_SLOPE, -1.0, 1.0))
+    lean = _LEAN * float(np.clip(Skewed.of(dynamics).variance_slopes(times).mean() / _STEEP_SLOPE, -1.0, 1.0))
     if not dynamics.continuous:
         low = max((1 - lean) * half_width, _reach(dynamics, times[-1], -1.0))
         high = max((1 + lean) * half_width, _reach(dynamics, times[-1], 1.0))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.payoff import ROUNDING, EarlyExercise
 from qlext.montecarlo.exercise.regression import Basis
 from qlext.montecarlo.market import Market, pays_cash
-from qlext.montecarlo.payoff import Context, Payoff
+from qlext.montecarlo.payoff import Context, Payoff, Traits
 from qlext.payoffs.basket import Basket, BasketOption
 from qlext.payoffs.regression.exchange import ExchangeBasis
 from qlext.payoffs.striked import Striked
@@ -28,7 +27,9 @@ class EarlyBasket(EarlyExercise):
     basket: Basket
     payoff: Striked
 
-    multi_asset: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(multi_asset=True)
 
     @property
     def unbounded(self) -> bool:

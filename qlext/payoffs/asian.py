@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Affine, Dynamics
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, Traits
 from qlext.payoffs.controls.geometric_average import GeometricAverage
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array, kernel
@@ -47,11 +47,9 @@ class _Asian(Payoff):
     expiry: float
     average: Average
 
-    never_negative = True
-
     @property
-    def monitors(self) -> bool:
-        return self.average.continuous
+    def traits(self) -> Traits:
+        return Traits(never_negative=True, monitors=self.average.continuous)
 
     @property
     def fixings(self) -> Array:
@@ -61,7 +59,9 @@ class _Asian(Payoff):
 class GeometricAsian(_Asian):
     """An option on the geometric average, which is lognormal given the variance path."""
 
-    spots: ClassVar[bool] = False
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(spots=False)
 
     def pricer(self, context: Context) -> PathPricer:
         return _GeometricPricer(self, context)
@@ -82,11 +82,9 @@ class AverageStrikeAsian(Payoff):
     expiry: float
     average: Average
 
-    never_negative = True
-
     @property
-    def monitors(self) -> bool:
-        return self.average.continuous
+    def traits(self) -> Traits:
+        return Traits(never_negative=True, monitors=self.average.continuous)
 
     @property
     def fixings(self) -> Array:
@@ -136,7 +134,7 @@ class _GeometricPricer(PathPricer):
         self._variance_weights = -np.diff(remaining**2, append=0.0)
         self._controlled = context.spot_controls
         mean = None
-        if context.parity and (law := context.dynamics.affine_law(context.times)) is not None:
+        if context.parity and (law := Affine.of(context.dynamics).affine_law(context.times)) is not None:
             mean = GeometricAverage(law, self._weights).mean
         elif terms.payoff.unbounded:
             self.tail_time = float(self._weights @ context.times)
@@ -202,7 +200,7 @@ def _geometric_control(
     dynamics: Dynamics, times: Array, shares: Array, moneyness: float
 ) -> tuple[Black, float, float, float] | None:
     """A blurred put on the geometric average, the blur's variance, the put's mean and the average's; if worthwhile."""
-    if moneyness <= 0 or (affine := dynamics.affine_law(times)) is None:
+    if moneyness <= 0 or (affine := Affine.of(dynamics).affine_law(times)) is None:
         return None
     law = GeometricAverage(affine, shares)
     if law.deviation < _NARROWEST_CONTROL or abs(math.log(moneyness)) > _FARTHEST_CONTROL * law.deviation:

@@ -22,12 +22,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Correlated
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, Label, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, Edged, Label, PathPricer, Payoff, Preintegrable, Traits
 from qlext.payoffs.cash_flows import Payments
 from qlext.payoffs.monitoring.bridge import skews
 from qlext.payoffs.preintegration.first_date import SplitAtFirstDate
@@ -61,7 +62,7 @@ def reaches(performance: Any, level: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class AutocallableNote(Payoff):
+class AutocallableNote(Payoff, Preintegrable, Edged):
     """The terms of `qlext.Autocallable`. A level is infinite at a date that does not have it."""
 
     notional: float
@@ -85,20 +86,13 @@ class AutocallableNote(Payoff):
     #: The time from which the factor is integrated out.
     integrated_from: float = 0.0
 
-    multi_asset: ClassVar[bool] = True
-    uses_factor: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        return Traits(multi_asset=True, uses_factor=True, monitors=self.knock_in_times is None, discontinuous=True)
 
     @property
     def fixings(self) -> Array:
         return self.times if self.knock_in_times is None else np.union1d(self.times, self.knock_in_times)
-
-    @property
-    def monitors(self) -> bool:
-        return self.knock_in_times is None
-
-    @property
-    def discontinuous(self) -> bool:
-        return True
 
     @cached_property
     def labels(self) -> Sequence[Label]:
@@ -130,7 +124,7 @@ class AutocallableNote(Payoff):
         """The first step is too small a part of x to smooth a jump at its end, if the next date is far later."""
         (times, log_levels), first = self._jumps(), context.times[1:2].sum()
         later, jumps = self.times[self.times > first], log_levels[times == first]
-        cut_at_jumps = self.monitors and not context.dynamics.continuous
+        cut_at_jumps = self.traits.monitors and not context.dynamics.continuous
         if len(later) == 0 or len(jumps) == 0 or first > _SOON * later[0] or cut_at_jumps:
             return self
         worst = np.log([market.spot for market in context.markets] / self.initial_levels).min()
@@ -179,9 +173,9 @@ class _Pricer(PathPricer):
         barriers = terms.knock_in_level * terms.initial_levels
         self._bridges = [
             per_step(level=self._log_knock_in - forwards, skew=skews(context, asset, barriers[asset]))[: self._last + 1]
-            for asset, forwards in enumerate(self._forwards if terms.monitors else ())
+            for asset, forwards in enumerate(self._forwards if terms.traits.monitors else ())
         ]
-        self._root = context.dynamics.correlation_root
+        self._root = Correlated.of(context.dynamics).correlation_root
         self._dates = per_step(
             discount=terms.payments.discounts(context.market),
             coupon=np.nan_to_num(terms.coupons),
@@ -189,7 +183,7 @@ class _Pricer(PathPricer):
         )
         self._opening = self._opening_state([market.spot for market in context.markets])
         self.rows = len(self._opening)
-        self.cost_by_node = assets * (2.5 if terms.monitors else 0.3)
+        self.cost_by_node = assets * (2.5 if terms.traits.monitors else 0.3)
         self.cost_by_path = 2.0 + assets + dates * (1.5 + 0.05 * dates * terms.memory)
 
     def _parts(self, state: Array) -> tuple[Array, Array, Array]:
@@ -228,7 +222,7 @@ class _Pricer(PathPricer):
         accumulate(weights**2, factors[0].variance, state[_SUM_VARIANCE], totals)
         observed, watched = (_rows(first, nodes) for nodes in (self._nodes, self._watched))
         levels = self._log_levels[:, observed[0]]
-        uniforms = bridge_uniforms(first, self._root) if self._terms.monitors else None
+        uniforms = bridge_uniforms(first, self._root) if self._terms.traits.monitors else None
         for asset, (segment, factor) in enumerate(zip(segments, factors, strict=True)):
             accumulate(weights, factor.covariance, slopes[asset], totals)
             path = segment.log_spot, self._forwards[asset, first.first :], totals

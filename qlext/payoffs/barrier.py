@@ -10,7 +10,7 @@ import numpy as np
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, Edged, PathPricer, Payoff, Preintegrable, Prepared, Traits
 from qlext.payoffs.controls.claims import Claim
 from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.monitoring.bridge import NO_JUMPS
@@ -32,7 +32,7 @@ class _Hedge(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Barrier(Payoff):
+class Barrier(Payoff, Prepared, Preintegrable, Edged):
     """An option that is knocked in or out at ``low`` or ``high``, of which one may be zero or infinite.
 
     A knock-out pays its rebate when it is hit, and a knock-in at expiry. Under continuous monitoring each path
@@ -57,36 +57,36 @@ class Barrier(Payoff):
         ]
 
     @property
-    def monitors(self) -> bool:
-        return self.monitoring is None
-
-    @property
-    def never_negative(self) -> bool:
-        return self.payoff.never_negative and self.rebate >= 0
-
-    @property
-    def discontinuous(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(
+            monitors=self.monitoring is None,
+            never_negative=self.payoff.never_negative and self.rebate >= 0,
+            discontinuous=True,
+        )
 
     @property
     def fixings(self) -> Array:
         return np.union1d([] if self.monitoring is None else self.monitoring, [self.expiry])
 
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
-        return (self.low, self.high) if self.monitors or self.fixings[0] == 0 else super().spot_range(context, asset)
+        return (
+            (self.low, self.high)
+            if self.traits.monitors or self.fixings[0] == 0
+            else super().spot_range(context, asset)
+        )
 
-    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array] | None:
         if self.monitoring is None:
-            return super().spot_features(context, asset)
+            return None
         times = self.monitoring[self.monitoring > 0]
         levels = np.log([level for level in (self.low, self.high) if 0 < level < math.inf])
         return times, abs(context.market.log_forward(times)[:, None] - levels).min(axis=1)
 
     def preintegrated(self, context: Context) -> Payoff:
         hit = context.market.spot in (self.low, self.high) and self.fixings[0] == 0
-        if self.monitors or hit or (self.payoff.unbounded and not context.light_tailed):
+        if hit or (self.payoff.unbounded and not context.light_tailed) or not (jumps := self.spot_features(context, 0)):
             return self
-        times, distances = self.spot_features(context, 0)
+        times, distances = jumps
         terms = self.payoff, self.expiry, self.low, self.high, self.knock_in, self.rebate
         return PreintegratedBarrier(*terms, times, ends_of_runs(context, times, distances, self.expiry))
 
@@ -94,7 +94,7 @@ class Barrier(Payoff):
         market = markets[0]
         if not (
             controlled
-            and self.monitors
+            and self.traits.monitors
             and self.low < market.spot < self.high
             and can_hedge(dynamics, market, self.expiry)
         ):
@@ -143,15 +143,15 @@ class _Pricer(PathPricer):
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
         (segment,) = segments
         levels = self._levels[segment.first : segment.span.stop]
-        jumped = survival_of_jumps(levels, segment) if self._terms.monitors else NO_JUMPS
-        _watch(levels, self._terms.monitors, segment.log_spot, segment.quadratic_variation, jumped, state)
+        jumped = survival_of_jumps(levels, segment) if self._terms.traits.monitors else NO_JUMPS
+        _watch(levels, self._terms.traits.monitors, segment.log_spot, segment.quadratic_variation, jumped, state)
         for _, row in segment.rows_at(self._expiry):
             state[_LOG_SPOT] = segment.log_spot[row]
 
     def start(self, size: int) -> Array:
         state = super().start(size)
         terms, spot = self._terms, self._context.market.spot
-        if spot in (terms.low, terms.high) and (terms.monitors or terms.fixings[0] == 0):
+        if spot in (terms.low, terms.high) and (terms.traits.monitors or terms.fixings[0] == 0):
             state[_STOPPED], state[_AT_HITS] = 1.0, self._context.market.discount(0.0)
         else:
             state[_ALIVE] = 1.0

@@ -1,11 +1,11 @@
 """European options on several assets: baskets, and the Himalaya and Everest options as QuantLib defines them."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff, Traits
 from qlext.payoffs.monitoring.fixings import FixingsPricer
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import Array
@@ -32,19 +32,13 @@ class BasketOption(Payoff):
     payoff: Striked
     expiry: float
 
-    multi_asset: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        return Traits(multi_asset=True, never_negative=self.payoff.never_negative, discontinuous=self.payoff.jump != 0)
 
     @property
     def fixings(self) -> Array:
         return np.array([self.expiry])
-
-    @property
-    def never_negative(self) -> bool:
-        return self.payoff.never_negative
-
-    @property
-    def discontinuous(self) -> bool:
-        return self.payoff.jump != 0
 
     def pricer(self, context: Context) -> PathPricer:
         return _BasketPricer(self, context)
@@ -80,12 +74,7 @@ class Himalaya(ScheduledPayoff):
     times: Array
     strike: float
 
-    multi_asset: ClassVar[bool] = True
-    never_negative = True
-
-    @property
-    def discontinuous(self) -> bool:
-        return True
+    traits = Traits(multi_asset=True, never_negative=True, discontinuous=True)
 
     def pricer(self, context: Context) -> PathPricer:
         return _HimalayaPricer(self, context)
@@ -119,7 +108,7 @@ class Everest(Payoff):
     guarantee: float
     expiry: float
 
-    multi_asset: ClassVar[bool] = True
+    traits = Traits(multi_asset=True)
 
     @property
     def fixings(self) -> Array:

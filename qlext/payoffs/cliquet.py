@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
+from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff, Traits
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
 
@@ -22,8 +21,7 @@ class Cliquet(ScheduledPayoff):
     sign: float
     moneyness: float
 
-    spots: ClassVar[bool] = False
-    never_negative = True
+    traits = Traits(spots=False, never_negative=True)
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)

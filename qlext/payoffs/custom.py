@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from qlext.errors import Error
-from qlext.montecarlo.payoff import Context, PathPricer, ScheduledPayoff
+from qlext.montecarlo.payoff import Context, Edged, PathPricer, ScheduledPayoff, Traits
 from qlext.payoffs.monitoring.fixings import FixingsPricer
 from qlext.risk.probing import Probe
 from qlext.sampling.jit import Array
@@ -50,7 +50,7 @@ class UserFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class FunctionOfFixings(ScheduledPayoff):
+class FunctionOfFixings(ScheduledPayoff, Edged):
     """What a user's function of the spots at some times is given. Only one block of paths is stored."""
 
     function: UserFunction
@@ -58,11 +58,7 @@ class FunctionOfFixings(ScheduledPayoff):
     past: Array
     times: Array
 
-    multi_asset: ClassVar[bool] = True
-
-    @property
-    def discontinuous(self) -> bool:
-        return True
+    traits = Traits(multi_asset=True, discontinuous=True)
 
     @property
     def columns(self) -> int | None:

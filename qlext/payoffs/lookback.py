@@ -10,7 +10,7 @@ import numpy as np
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Pieces, Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, Edged, PathPricer, Payoff, Prepared, Traits
 from qlext.payoffs.controls.claims import Claim
 from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.monitoring.bridge import NO_JUMPS, maximum, skews
@@ -26,7 +26,7 @@ _NO_HEDGE: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Lookback(Payoff):
+class Lookback(Payoff, Prepared, Edged):
     """An option on the spot's extreme, which is drawn from the bridge over each step."""
 
     sign: float
@@ -37,11 +37,7 @@ class Lookback(Payoff):
     strike: float | None
     hedge: Claim | None = None
 
-    never_negative = True
-
-    @property
-    def monitors(self) -> bool:
-        return True
+    traits = Traits(never_negative=True, monitors=True)
 
     @property
     def direction(self) -> float:

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qlext.errors import Error
 from qlext.montecarlo.dividends import LOG_OF_ZERO
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, MeanVariance
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff, Traits
 from qlext.payoffs.custom import UserFunction
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import Array, kernel, select
@@ -50,7 +50,13 @@ class RealizedVariance(ScheduledPayoff):
     times: Array
     payment: float
 
-    accrues: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            accrues=True,
+            never_negative=isinstance(self.function, Striked) and self.function.never_negative,
+            discontinuous=isinstance(self.function, UserFunction),
+        )
 
     def pricer(self, context: Context) -> PathPricer:
         return _RealizedPricer(self, context)
@@ -61,14 +67,6 @@ class RealizedVariance(ScheduledPayoff):
         returns = np.diff(closes) / closes[:-1] if self.simple else np.diff(np.log(closes))
         return float(np.sum(returns**2)), float(closes[-1]) if len(closes) else None
 
-    @property
-    def never_negative(self) -> bool:
-        return isinstance(self.function, Striked) and self.function.never_negative
-
-    @property
-    def discontinuous(self) -> bool:
-        return isinstance(self.function, UserFunction)
-
     def mean(self, dynamics: Dynamics, market: Market) -> float | None:
         """The mean of the realised variance, if the model has it; infinite if a second moment has exploded."""
         total, close = self.settled(market.spot)
@@ -77,7 +75,7 @@ class RealizedVariance(ScheduledPayoff):
         if close is not None:
             times, levels = np.append(0.0, times), np.append(math.log(close), levels)
         if len(times) > 1:
-            if (squares := dynamics.mean_squared_returns(times, np.diff(levels), self.simple)) is None:
+            if (squares := MeanVariance.of(dynamics).mean_squared_returns(times, np.diff(levels), self.simple)) is None:
                 return None
             total += squares.sum()
         return self.scale * total
@@ -150,8 +148,7 @@ class ContinuousVarianceSwap(Payoff):
     opening: float
     payment: float
 
-    accrues: ClassVar[bool] = True
-    spots: ClassVar[bool] = False
+    traits = Traits(accrues=True, spots=False)
 
     @property
     def fixings(self) -> Array:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from qlext.montecarlo.market import pays_cash
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, PathPricer, Pathwise, Payoff, Traits
 from qlext.payoffs.controls.powers import PowerControls
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
@@ -17,7 +16,7 @@ _WIDE_DEVIATION = 0.4  # Of the log of the spot. Past it the spot alone follows 
 
 
 @dataclass(frozen=True, eq=False)
-class Vanillas(Payoff):
+class Vanillas(Payoff, Pathwise):
     """Options with one expiry, each worth Black's price given the variance path.
 
     Willard (1997), "Calculating prices and sensitivities for path-independent derivative securities in multifactor
@@ -29,23 +28,21 @@ class Vanillas(Payoff):
     #: 1 or 2 for that derivative by today's spot.
     order: int = 0
 
-    spots: ClassVar[bool] = False
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            spots=False,
+            never_negative=all(payoff.never_negative for payoff in self.payoffs),
+            discontinuous=any(payoff.jump != 0 for payoff in self.payoffs),
+        )
 
     @property
-    def width(self) -> int:
+    def prices(self) -> int:
         return len(self.payoffs)
 
     @property
     def fixings(self) -> Array:
         return np.array([self.expiry])
-
-    @property
-    def never_negative(self) -> bool:
-        return all(payoff.never_negative for payoff in self.payoffs)
-
-    @property
-    def discontinuous(self) -> bool:
-        return any(payoff.jump != 0 for payoff in self.payoffs)
 
     def spot_derivative(self, order: int) -> Payoff:
         return replace(self, order=order)

@@ -13,7 +13,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics, StepMoments
+from qlext.montecarlo.dynamics import (
+    Affine,
+    AffineLaw,
+    Ageing,
+    Correlated,
+    Dynamics,
+    MeanVariance,
+    Polynomial,
+    Skewed,
+    StepMoments,
+)
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Needs, PathGenerator
@@ -23,7 +33,7 @@ from qlext.sampling.jit import Array
 
 def aged(simulation: Simulation, first_date: float, dt: float) -> Simulation:
     """``dt`` may be negative, and is under ``first_date``."""
-    dynamics = _Slowed(simulation.dynamics.aged(dt), first_date, dt)
+    dynamics = _Slowed(Ageing.of(simulation.dynamics).aged(dt), first_date, dt)
     markets = tuple(_aged_market(market, first_date, dt) for market in simulation.markets)
     return replace(simulation, dynamics=dynamics, markets=markets)
 
@@ -52,7 +62,7 @@ def _aged_market(market: Market, first_date: float, dt: float) -> Market:
 
 
 @dataclass(frozen=True, eq=False)
-class _Slowed(Dynamics):
+class _Slowed(Dynamics, Correlated, Affine, Polynomial, MeanVariance, Skewed):
     """A model that is asked in the contract's times."""
 
     model: Dynamics
@@ -75,7 +85,7 @@ class _Slowed(Dynamics):
 
     @property
     def correlation_root(self) -> Array:
-        return self.model.correlation_root
+        return Correlated.of(self.model).correlation_root
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         own = [replace(market, times=self._own(market.times)) for market in markets]
@@ -88,9 +98,6 @@ class _Slowed(Dynamics):
     def volatility(self) -> float:
         return self.model.volatility
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return replace(self, model=self.model.with_volatility(volatility))
-
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         return self.model.log_moment(power, self._own_time(time), conditional)
 
@@ -98,20 +105,17 @@ class _Slowed(Dynamics):
         """The model's time for each unit of the contract's, by which a variance is then counted."""
         return np.where(times < self.first_date, 1 - self.dt / self.first_date, 1.0)
 
-    def variance_slopes(self, times: Array) -> Array:
-        return self._pace(times) * self.model.variance_slopes(self._own(times))
-
-    def variance_slopes_at(self, times: Array, level: float) -> Array:
-        return self._pace(times) * self.model.variance_slopes_at(self._own(times), level)
+    def variance_slopes(self, times: Array, level: float | None = None) -> Array:
+        return self._pace(times) * Skewed.of(self.model).variance_slopes(self._own(times), level)
 
     def affine_law(self, times: Array) -> AffineLaw | None:
-        return self.model.affine_law(self._own(times))
+        return Affine.of(self.model).affine_law(self._own(times))
 
     def step_moments(self, times: Array) -> StepMoments | None:
-        return self.model.step_moments(self._own(times))
+        return Polynomial.of(self.model).step_moments(self._own(times))
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:
-        return self.model.mean_squared_returns(self._own(times), drifts, simple)
+        return MeanVariance.of(self.model).mean_squared_returns(self._own(times), drifts, simple)
 
     def mean_quadratic_variation(self, times: Array) -> Array | None:
-        return self.model.mean_quadratic_variation(self._own(times))
+        return MeanVariance.of(self.model).mean_quadratic_variation(self._own(times))

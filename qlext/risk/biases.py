@@ -158,7 +158,9 @@ class _Halved:
     def __init__(self) -> None:
         grid = cache(lambda coarse, watched, times: _split(coarse, watched, 2**times))
         self._simulation = cache(
-            lambda each, times: replace(each, grid=grid(each.grid, each.payoffs[0].monitors, times)) if times else each
+            lambda each, times: (
+                replace(each, grid=grid(each.grid, each.payoffs[0].traits.monitors, times)) if times else each
+            )
         )
 
     def __call__(self, derivative: Derivative, times: int) -> Derivative:

@@ -12,12 +12,12 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Parameter
+from qlext.montecarlo.dynamics import Ageing, Bumpable, Correlated, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.kinks import kinks_missed_by
 from qlext.montecarlo.market import TODAY
 from qlext.montecarlo.multilevel import rounded_samples
-from qlext.montecarlo.payoff import Context, Payoff
+from qlext.montecarlo.payoff import Context, Edged, Pathwise, Payoff, Preintegrable
 from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.simulation import Job, Simulation
 from qlext.risk.ageing import aged
@@ -67,22 +67,22 @@ class Bumps:
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
         plain = cls(base, samples, terms)
         inexact = bias_ratio is not None or plain._sharpness.min() < _NEARLY_NORMAL
-        if terms.monitors and base.grid.maturity > 0 and inexact:
+        if terms.traits.monitors and base.grid.maturity > 0 and inexact:
             spots = plain.spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)
         if (simulation.generator.conditionally_normal or simulation.generator.has_factor) and base.dynamics.homogeneous:
-            base = replace(base, payoffs=(terms.preintegrated(base.context(terms)),))
+            base = replace(base, payoffs=(Preintegrable.of(terms).preintegrated(base.context(terms)) or terms,))
         return cls(base, samples, terms, bias_ratio)
 
     @cached_property
     def of_model(self) -> "Bumps":
         """The same on paths that move continuously with the model. If those take longer, there may be fewer."""
-        dynamics, grid = self.base.dynamics.for_bumps(self.base.grid)
+        dynamics, grid = Bumpable.of(self.base.dynamics).for_bumps(self.base.grid)
         if dynamics is self.base.dynamics and grid is self.base.grid:
             return self
         grid = grid if self.bias_ratio is None else grid.split(2)
-        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self.terms.monitors else grid)
+        base = replace(self.base, dynamics=dynamics, grid=grid.all_observed() if self.terms.traits.monitors else grid)
         job = Job([base])
         samples = rounded_samples(job, max(self.samples * Job([self.base]).cost / job.cost, _USUAL_SAMPLES))
         return Bumps(base, min(samples, self.samples), self.terms)
@@ -99,12 +99,14 @@ class Bumps:
 
     @property
     def _jumps(self) -> bool:
-        return self.base.payoffs[0].jumps_when_bumped
+        return self.base.payoffs[0].traits.jumps_when_bumped
 
     @property
     def _five_point_share(self) -> float:
-        if self.base.payoffs[0].discontinuous:
-            return _WATCHED_SPOT_BUMP if self.terms.monitors and len(self.terms.fixings) == 1 else _WIDE_SPOT_BUMP
+        if self.base.payoffs[0].traits.discontinuous:
+            return (
+                _WATCHED_SPOT_BUMP if self.terms.traits.monitors and len(self.terms.fixings) == 1 else _WIDE_SPOT_BUMP
+            )
         return min(_WIDE_SPOT_BUMP, _POLICY_SPOT_BUMP / self._sharpness.max()) if self._jumps else _SPOT_BUMP
 
     @property
@@ -139,11 +141,11 @@ class Bumps:
         """The spots around today's over which the price is smooth. A payoff that watches the spot also sees it after
         today's dividend."""
         market, low, high = context.markets[asset], 0.0, math.inf
-        drops = market.dividends.where(market.dividends.ex_times <= (TODAY if self.terms.monitors else -1.0))
+        drops = market.dividends.where(market.dividends.ex_times <= (TODAY if self.terms.traits.monitors else -1.0))
         for kept, cash in {(1.0, 0.0), (math.exp(drops.log_kept.sum()), float(drops.cash.sum()))}:
             seen = max(market.spot * kept - cash, 0.0)
             markets = [replace(each, spot=seen) if k == asset else each for k, each in enumerate(context.markets)]
-            under, over = self.terms.spot_range(replace(context, markets=markets), asset)
+            under, over = Edged.of(self.terms).spot_range(replace(context, markets=markets), asset)
             if not under <= seen <= over:
                 under, over = (0.0, under) if seen < under else (over, math.inf)
             margin = _INSIDE_AFTER_DROP * (seen < market.spot)
@@ -154,18 +156,19 @@ class Bumps:
     def _features(self, context: Context, asset: int, room: float) -> Iterator[tuple[float, float]]:
         """The payoff's, less the cash dividends on the way. Each drop makes one more for a payoff that watches the
         spot, which is ``room`` from a level; and for one that may be exercised just before it."""
-        market, (times, distances) = context.markets[asset], self.terms.spot_features(context, asset)
+        market, features = context.markets[asset], Edged.of(self.terms).spot_features(context, asset)
+        times, distances = features or (np.array([self.terms.first_date]), np.zeros(1))
         paid = market.dividends.paid(np.minimum(times, market.times[-1]), market.log_forward)
         yield from zip(times, distances - paid, strict=True)
-        if self.terms.reads_whole_curves:
+        if self.terms.traits.reads_whole_curves:
             drops = market.dividends.where(market.dividends.ex_times > TODAY)
             dropped = np.cumsum(drops.cash / market.spot - drops.log_kept)
-            yield from zip(drops.ex_times, room * self.terms.monitors - dropped, strict=True)
+            yield from zip(drops.ex_times, room * self.terms.traits.monitors - dropped, strict=True)
 
     @cached_property
     def _own_shares(self) -> Array:
         """The share of each asset's deviation that is left given the others. Only that smooths the worst of them."""
-        root = self.base.dynamics.correlation_root
+        root = Correlated.of(self.base.dynamics).correlation_root
         return np.minimum(np.diag(np.linalg.inv(root @ root.T + _LEAST_OWN_SHARE**2 * np.eye(len(root)))) ** -0.5, 1.0)
 
     def with_spots(self, assets: Sequence[int], added: float) -> Simulation:
@@ -194,7 +197,7 @@ class Bumps:
         return delta, against_narrower(partial(derivative, 2, 1.0), _FIVE_POINT_ORDER)
 
     def _pathwise(self) -> tuple[Sized, Sized] | None:
-        payoffs = list(filter(None, map(self.terms.spot_derivative, (1, 2))))
+        payoffs = list(filter(None, map(Pathwise.of(self.terms).spot_derivative, (1, 2))))
         if not (payoffs and self.base.dynamics.homogeneous):
             return None
         estimator = replace(self.base.estimator, conditional=True)
@@ -230,13 +233,13 @@ class Bumps:
 
     def parameters(self) -> dict[str, Parameter]:
         """The model's."""
-        return self.base.dynamics.named_parameters(self.base.grid.maturity)
+        return Bumpable.of(self.base.dynamics).named_parameters(self.base.grid.maturity)
 
     def by_parameter(self, name: str, x: Parameter) -> Sized:
         """By one of those."""
 
         def moved(h: float) -> Simulation:
-            return replace(self.base, dynamics=self.base.dynamics.with_parameters({name: x.value + h}))
+            return replace(self.base, dynamics=Bumpable.of(self.base.dynamics).with_parameters({name: x.value + h}))
 
         return self._slope(moved, x, self.share) if x.scale else unmeasured(ZERO)
 
@@ -248,7 +251,8 @@ class Bumps:
 
         def moved(h: float) -> Simulation:
             members = [
-                m.with_volatility(abs(m.volatility + h)) if k in assets else m for k, m in enumerate(dynamics.assets)
+                Bumpable.of(m).with_volatility(abs(m.volatility + h)) if k in assets else m
+                for k, m in enumerate(dynamics.assets)
             ]
             return replace(self.base, dynamics=dynamics.with_assets(members))
 
@@ -272,9 +276,9 @@ class Bumps:
         dynamics, markets, times = self.base.dynamics, self.base.markets, self.base.markets[0].times
         if times[-1] <= TODAY:
             return unmeasured(ZERO)
-        dates = [self.terms.first_date, *(asset.steady_time for asset in dynamics.assets)]
+        dates = [self.terms.first_date, *(Ageing.of(asset).steady_time for asset in dynamics.assets)]
         dates += [time for market in markets for time in market.dividends.cum_times.tolist()]
-        if self.terms.reads_whole_curves or not dynamics.homogeneous:  # A kink must stay on its node.
+        if self.terms.traits.reads_whole_curves or not dynamics.homogeneous:  # A kink must stay on its node.
             grid = self.base.grid
             middles = Grid.through(np.append(grid.times[:-1] + 0.5 * grid.steps, grid.maturity))
             dates += kinks_missed_by(middles, dynamics, markets).tolist()
@@ -282,7 +286,7 @@ class Bumps:
         if math.isinf(first):  # All is fixed, and only waits to be paid.
             first = float(times[times > TODAY][0])
         moved = partial(aged, self.base, first)
-        if dynamics.steady_time == 0:
+        if Ageing.of(dynamics).steady_time == 0:
             return self.through(moved, Parameter(0.0, first, high=0.0), self.share * first)
         if self._jumps or not dynamics.continuous:
             return self._from_offsets(moved, [k * _TIME_BUMP * first for k in (-2, -1, 1, 2)], _FIVE_POINT_ORDER)

@@ -133,7 +133,9 @@ def _by_paths(simulations: Sequence[Simulation]) -> list[list[Simulation]]:
 
 def _same_paths(a: Simulation, b: Simulation) -> bool:
     """Whether their paths of ``log(S / F)`` are the same, because they differ in nothing that those depend on."""
-    needs = {(payoff.spots, payoff.monitors, payoff.uses_factor) for payoff in (*a.payoffs, *b.payoffs)}
+    needs = {
+        (payoff.traits.spots, payoff.traits.monitors, payoff.traits.uses_factor) for payoff in (*a.payoffs, *b.payoffs)
+    }
     if not (a.dynamics is b.dynamics and a.dynamics.homogeneous and a.grid is b.grid and len(needs) == 1):
         return a is b
     if pays_cash(a.markets):  # The same cash is another share of another spot.

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qlext.errors import Error
+from qlext.montecarlo.dynamics import Correlated
 from qlext.montecarlo.market import TODAY
 from qlext.montecarlo.payoff import Context
 from qlext.sampling.jit import Array
@@ -37,7 +38,7 @@ class Probe:
         paths = min(_PATHS, max(_MOST_NUMBERS // max(steps.size, 1), 2))
         normals = np.random.default_rng(0).standard_normal((*steps.shape, paths))
         self._growth = np.exp(
-            np.cumsum(steps[..., None] * np.tensordot(context.dynamics.correlation_root, normals, 1), 1)
+            np.cumsum(steps[..., None] * np.tensordot(Correlated.of(context.dynamics).correlation_root, normals, 1), 1)
         )
 
     def _moved(self, fixings: slice, change: float) -> Array:

@@ -22,7 +22,20 @@ import numpy as np
 
 from qlext.dynamics.bates.jumps import Jumps
 from qlext.dynamics.bates.paths import JumpPathGenerator
-from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics, Parameter, StepMoments
+from qlext.dynamics.heston.dynamics import HestonDynamics
+from qlext.montecarlo.dynamics import (
+    Affine,
+    AffineLaw,
+    Ageing,
+    Bumpable,
+    Complex,
+    Dynamics,
+    MeanVariance,
+    Parameter,
+    Polynomial,
+    Skewed,
+    StepMoments,
+)
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
@@ -34,10 +47,10 @@ _INTENSITY_SCALE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class BatesDynamics(Dynamics):
+class BatesDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing):
     """A Heston model, with its scheme, and the jumps."""
 
-    diffusion: Dynamics
+    diffusion: HestonDynamics
     jumps: Jumps
 
     homogeneous = True
@@ -54,9 +67,6 @@ class BatesDynamics(Dynamics):
     def volatility(self) -> float:
         return self.diffusion.volatility
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return replace(self, diffusion=self.diffusion.with_volatility(volatility))
-
     def named_parameters(self, horizon: float) -> dict[str, Parameter]:
         jumps, horizon = self.jumps, max(horizon, 1e-9)
         deviation = self.diffusion.deviation(horizon)
@@ -72,7 +82,7 @@ class BatesDynamics(Dynamics):
         jumps = replace(self.jumps, **{_FIELDS[name]: x for name, x in values.items() if name in _FIELDS})
         return BatesDynamics(diffusion, jumps)
 
-    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[Bumpable, Grid]:
         diffusion, grid = self.diffusion.for_bumps(grid)
         return replace(self, diffusion=diffusion), grid
 
@@ -88,17 +98,15 @@ class BatesDynamics(Dynamics):
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         return self.diffusion.log_moment(power, time, conditional) + time * float(self.jumps.psi(power))
 
-    def variance_slopes(self, times: Array) -> Array:
+    def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return self.diffusion.variance_slopes(times)
 
     def affine_law(self, times: Array) -> AffineLaw | None:
-        law = self.diffusion.affine_law(times)
-        return law and _BatesLaw(law, self.jumps, np.diff(times))
+        return _BatesLaw(self.diffusion.affine_law(times), self.jumps, np.diff(times))
 
     def step_moments(self, times: Array) -> StepMoments | None:
         own, h = self.diffusion.step_moments(times), np.diff(times)[:, None]
-        if own is None or own.log_return is None or own.product is None or own.log_return_squared is None:
-            return own
+        assert own.log_return is not None and own.product is not None and own.log_return_squared is not None
         mean, one = (self.jumps.intensity * self.jumps.nu - self.jumps.compensator) * h, np.array([1.0, 0.0, 0.0])
         return own._replace(
             log_return=own.log_return + mean * one,
@@ -118,8 +126,7 @@ class BatesDynamics(Dynamics):
         return squares + jumps.variance * h
 
     def mean_quadratic_variation(self, times: Array) -> Array | None:
-        variation = self.diffusion.mean_quadratic_variation(times)
-        return None if variation is None else variation + self.jumps.variance * times
+        return self.diffusion.mean_quadratic_variation(times) + self.jumps.variance * times
 
 
 class _BatesLaw(AffineLaw):

@@ -16,7 +16,7 @@ import numpy as np
 from qlext.dynamics.heston.parameters import HestonParameters, named
 from qlext.dynamics.heston.schemes.euler import Euler
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics, Parameter
+from qlext.montecarlo.dynamics import Ageing, Bumpable, Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Needs, PathGenerator, Segment, Shocks, State
@@ -30,7 +30,7 @@ VARIANCE, INTEGRATED, LOG_SPOT, QUADRATIC, INNOVATION = range(5)
 _BETA_SCALE = 0.1  # The variance goes as the spot to the power of twice beta, and the log of a spot is about 5.
 
 
-class DiscreteModel(Dynamics):
+class DiscreteModel(Bumpable, Ageing):
     """A model of the paper's class (3)."""
 
     rho: float

@@ -44,9 +44,6 @@ class GeneralModel(DiscreteModel):
     def volatility(self) -> float:
         return math.sqrt(self.history[-1])
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return replace(self, history=(*self.history[:-1], volatility**2))
-
     def named_parameters(self, horizon: float) -> dict[str, Parameter]:
         v0 = self.history[-1]
         return {"v0": Parameter(v0, v0 or 1e-4, 0.0), "rho": Parameter(self.rho, 1.0, -1.0, 1.0)}

@@ -28,7 +28,18 @@ from qlext.dynamics.heston.schemes.base import LOG_MEAN, STATE_ROWS, VARIANCE, S
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.dynamics.heston.steps import Period, grid_for_bumps
 from qlext.dynamics.heston.transform import HestonLaw
-from qlext.montecarlo.dynamics import AffineLaw, Dynamics, Parameter, StepMoments
+from qlext.montecarlo.dynamics import (
+    Affine,
+    AffineLaw,
+    Ageing,
+    Bumpable,
+    Dynamics,
+    MeanVariance,
+    Parameter,
+    Polynomial,
+    Skewed,
+    StepMoments,
+)
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
@@ -40,7 +51,7 @@ _LARGEST_NORMAL_RHO = 0.999  # Past this, the spot's law given the variance path
 
 
 @dataclass(frozen=True, eq=False)
-class HestonDynamics(Dynamics):
+class HestonDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing):
     """The Heston model, by any scheme."""
 
     parameters: HestonParameters
@@ -64,16 +75,13 @@ class HestonDynamics(Dynamics):
     def volatility(self) -> float:
         return math.sqrt(self.parameters.v0)
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return replace(self, parameters=replace(self.parameters, v0=volatility**2))
-
     def named_parameters(self, horizon: float) -> dict[str, Parameter]:
         return named(self.parameters, horizon)
 
-    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+    def with_parameters(self, values: Mapping[str, float]) -> "HestonDynamics":
         return replace(self, parameters=replace(self.parameters, **values))
 
-    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple["HestonDynamics", Grid]:
         if self.scheme._bumpable or not len(grid.steps):
             return self, grid
         return replace(self, scheme=QuadraticExponential()), grid_for_bumps(self.periods, grid, QuadraticExponential())
@@ -90,7 +98,7 @@ class HestonDynamics(Dynamics):
     def log_moment(self, power: float, time: float, conditional: bool) -> float:
         return log_spot_moment(self.parameters, power, time, conditional)
 
-    def variance_slopes(self, times: Array) -> Array:
+    def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return np.full(len(times), self.parameters.rho * self.parameters.sigma)
 
     def affine_law(self, times: Array) -> AffineLaw:

@@ -30,7 +30,7 @@ def refinements(
     model: HestonDynamics, scheme: Scheme | None, stepping: Stepping, payoffs: Sequence[Payoff], bumpable: bool
 ) -> list[Refinement]:
     """The choices that are left, the likeliest first. With ``bumpable``, paths move continuously with the model."""
-    fixings, monitors = fixing_grid(payoffs).with_nodes(model.breaks), any(payoff.monitors for payoff in payoffs)
+    fixings, monitors = fixing_grid(payoffs).with_nodes(model.breaks), any(payoff.traits.monitors for payoff in payoffs)
     grid = stepping.grid(fixings)
     if grid is None and (fixings.maturity == 0 or (scheme is not None and scheme.longSteps and not monitors)):
         grid = fixings

@@ -25,7 +25,7 @@ from qlext.dynamics.multi_asset.correlation import entries, square_root
 from qlext.dynamics.multi_asset.paths import OWN_SEGMENT_NODES, CorrelatedPathGenerator
 from qlext.dynamics.multi_asset.step_bias import loading_share
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.montecarlo.dynamics import Dynamics, Parameter
+from qlext.montecarlo.dynamics import Ageing, Bumpable, Correlated, Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
@@ -42,7 +42,7 @@ def periods_of(asset: Asset, grid: Grid) -> list[Period]:
 
 
 @dataclass(frozen=True, eq=False)
-class MultiAssetDynamics(Dynamics):
+class MultiAssetDynamics(Bumpable, Correlated, Ageing):
     """The model. Each asset's scheme must drive its variance by one normal a step."""
 
     members: tuple[Asset, ...]
@@ -66,11 +66,7 @@ class MultiAssetDynamics(Dynamics):
     def homogeneous(self) -> bool:  # type: ignore[override]
         return all(asset.homogeneous for asset in self.members)
 
-    @property
-    def suffixes(self) -> Sequence[str]:
-        return [f"[{index}]" for index in range(len(self.members))]
-
-    def with_assets(self, assets: Sequence[Dynamics]) -> Dynamics:
+    def with_assets(self, assets: Sequence[Dynamics]) -> Bumpable:
         return replace(self, members=cast(tuple[Asset, ...], tuple(assets)))
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
@@ -102,14 +98,11 @@ class MultiAssetDynamics(Dynamics):
     def volatility(self) -> float:
         return self.members[0].volatility
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return self.with_assets([self.members[0].with_volatility(volatility), *self.members[1:]])
-
     def named_parameters(self, horizon: float) -> dict[str, Parameter]:
         """An asset's index comes before a piece's. A correlation that cannot move alone is left out."""
         parameters = {
-            _NAME.sub(rf"\g<0>{suffix}", name): x
-            for asset, suffix in zip(self.members, self.suffixes, strict=True)
+            _NAME.sub(rf"\g<0>[{index}]", name): x
+            for index, asset in enumerate(self.members)
             for name, x in asset.named_parameters(horizon).items()
         }
         return parameters | {f"correlation[{i},{j}]": x for (i, j), x in entries(self.correlation).items()}
@@ -128,7 +121,7 @@ class MultiAssetDynamics(Dynamics):
         ]
         return replace(self, correlation=correlation).with_assets(members)
 
-    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[Bumpable, Grid]:
         members, fine = [], grid
         for asset in self.members:
             member, fine = asset.for_bumps(fine)

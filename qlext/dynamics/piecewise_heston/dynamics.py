@@ -69,7 +69,7 @@ class PiecewiseHestonDynamics(HestonDynamics):
             parameters[f"{name}[{k}]"] = x if start < horizon - TODAY else x._replace(scale=0.0)
         return parameters
 
-    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+    def with_parameters(self, values: Mapping[str, float]) -> HestonDynamics:
         def piece(k: int, p: HestonParameters) -> HestonParameters:
             return replace(p, **{name: values.get(f"{name}[{k}]", getattr(p, name)) for name in _OF_A_PIECE})
 
@@ -77,7 +77,7 @@ class PiecewiseHestonDynamics(HestonDynamics):
         first = replace(numbered[0][1], v0=values.get("v0", self.parameters.v0))
         return replace(self, parameters=first, changes=numbered[1 : len(self.changes) + 1], numbered=numbered)
 
-    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[HestonDynamics, Grid]:
         """Every piece then starts at a node, so that `with_parameters` can move it alone."""
         changes = tuple((start, p) for start, p in self.numbered[1:] if start < grid.maturity - TODAY)
         if len(changes) <= len(self.changes):
@@ -104,7 +104,7 @@ class PiecewiseHestonDynamics(HestonDynamics):
                     return math.inf
         return total + b * self.parameters.v0
 
-    def variance_slopes(self, times: Array) -> Array:
+    def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return np.array([p.rho * p.sigma for _, _, p in self._pieces])[self.breaks.searchsorted(times)]
 
     def mean_squared_returns(self, times: Array, drifts: Array, simple: bool) -> Array | None:

@@ -11,7 +11,7 @@ Any Heston scheme steps the variance, and `spot_step` then steps the spot.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponen
 from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
 from qlext.dynamics.slv.spot_step import move_spots, recorded_step, step_coefficients
 from qlext.errors import Error
-from qlext.montecarlo.dynamics import Dynamics, StepMoments
+from qlext.montecarlo.dynamics import Ageing, Bumpable, Dynamics, Polynomial, Skewed, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
@@ -37,7 +37,7 @@ _SKEWED_SHARPNESS = 0.6  # An equity skew makes the density about this sharp, wh
 
 
 @dataclass(frozen=True, eq=False)
-class SLVDynamics(Dynamics):
+class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing):
     """The model. ``parameters`` have the mixing factor in their sigma. The leverage stays put if the spot moves."""
 
     parameters: HestonParameters
@@ -51,8 +51,8 @@ class SLVDynamics(Dynamics):
     def volatility(self) -> float:
         return math.sqrt(self.parameters.v0)
 
-    def with_volatility(self, volatility: float) -> Dynamics:
-        return replace(self, parameters=replace(self.parameters, v0=volatility**2))
+    def with_parameters(self, values: Mapping[str, float]) -> Dynamics:
+        return replace(self, parameters=replace(self.parameters, **values))
 
     def deviation(self, time: float) -> float:
         rows = self.leverage.times[-2:]
@@ -65,7 +65,7 @@ class SLVDynamics(Dynamics):
     def resolution(self, time: float) -> float:
         return self.deviation(time) * min(sharpness(self.parameters, time), _SKEWED_SHARPNESS)
 
-    def for_bumps(self, grid: Grid) -> tuple[Dynamics, Grid]:
+    def for_bumps(self, grid: Grid) -> tuple[Bumpable, Grid]:
         return self if self.scheme._bumpable else replace(self, scheme=QuadraticExponential()), grid
 
     @property
@@ -80,11 +80,11 @@ class SLVDynamics(Dynamics):
         means = None if means is None else np.vstack([means[:1], means])
         return SLVDynamics(self.parameters, self.scheme, self.leverage.delayed(-dt), means)
 
-    def variance_slopes_at(self, times: Array, level: float) -> Array:
+    def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         """The spot's variance L**2 V moves by ``2 L L' V`` through the leverage, and by ``rho sigma L`` through V."""
         leverage, p = self.leverage, self.parameters
-        if self.conditional_means is None or leverage.frozen or not level > 0:
-            return super().variance_slopes_at(times, level)
+        if self.conditional_means is None or leverage.frozen or not level:
+            return np.zeros(len(times))
         rows = leverage.grid.times[1:-1].searchsorted(times)
         gaps = _SLOPE_SPAN * leverage.widths[rows]
         log_spots = math.log(level) + np.outer(gaps, [-1.0, 0.0, 1.0])

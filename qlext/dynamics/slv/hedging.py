@@ -16,10 +16,10 @@ import numpy as np
 
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.hedge_ratios import DELTA, VEGA, HedgeRatios, hedge_ratios
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, Polynomial
 from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, Edged, PathPricer, Payoff, Prepared, Traits
 from qlext.payoffs.barrier import Barrier
 from qlext.payoffs.vanilla import Vanillas
 from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select
@@ -33,7 +33,7 @@ _COST_BY_NODE = 1.0  # Of each knock-out that is hedged.
 
 
 @dataclass(frozen=True, eq=False)
-class Hedged(Payoff):
+class Hedged(Payoff, Prepared, Edged):
     """A barrier option or one vanilla, with two more controls."""
 
     option: Barrier | Vanillas
@@ -45,29 +45,17 @@ class Hedged(Payoff):
         return self.option.fixings
 
     @property
-    def monitors(self) -> bool:
-        return True
-
-    @property
-    def never_negative(self) -> bool:
-        return self.option.never_negative
-
-    @property
-    def discontinuous(self) -> bool:
-        return self.option.discontinuous
-
-    @property
-    def jumps_when_bumped(self) -> bool:
-        return self.option.jumps_when_bumped
+    def traits(self) -> Traits:
+        return self.option.traits._replace(spots=True, monitors=True)
 
     def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
-        return self.option.spot_range(context, asset)
+        return Edged.of(self.option).spot_range(context, asset)
 
-    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array]:
-        return self.option.spot_features(context, asset)
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array] | None:
+        return Edged.of(self.option).spot_features(context, asset)
 
     def prepared(self, dynamics: Dynamics, markets: Sequence[Market], controlled: bool) -> Payoff:
-        option, market = self.option.prepared(dynamics, markets, controlled), markets[0]
+        option, market = Prepared.of(self.option).prepared(dynamics, markets, controlled) or self.option, markets[0]
         controlled = controlled and not pays_cash(markets)  # Over a drop, the spot's return does not have mean zero.
         if not (controlled and isinstance(dynamics, SLVDynamics) and isinstance(option, Barrier | Vanillas)):
             return option
@@ -92,7 +80,7 @@ class Hedged(Payoff):
 
 def hedged(payoff: Payoff) -> Payoff:
     """The payoff with a hedge, if it is of a kind that has one."""
-    if isinstance(payoff, Barrier) and payoff.monitors and payoff.expiry > _SHORTEST_EXPIRY:
+    if isinstance(payoff, Barrier) and payoff.traits.monitors and payoff.expiry > _SHORTEST_EXPIRY:
         return Hedged(payoff)
     if isinstance(payoff, Vanillas) and payoff.width == 1 and payoff.expiry > _SHORTEST_EXPIRY:
         return Hedged(payoff)
@@ -107,7 +95,7 @@ class _Pricer(PathPricer):
         self.rows = option.rows + _FIRST_SURVIVAL + len(parts)
         self.tail_time, self.power = option.tail_time, option.power
         self.cost_by_node, self.cost_by_path = option.cost_by_node + _COST_BY_NODE * len(parts), option.cost_by_path
-        times, moments = context.times, context.dynamics.step_moments(context.times)
+        times, moments = context.times, Polynomial.of(context.dynamics).step_moments(context.times)
         assert moments is not None
         log_forwards, (inflow, decay, _) = context.market.log_forward(times), moments.variance.T
         self._coefficients = [

@@ -71,7 +71,7 @@ def calibration_errors(simulation: Simulation, grid: Grid, workers: Workers) -> 
 
     Several assets take their draws group by group, so their errors are as dependent as their seeds make them.
     """
-    grid = grid.all_observed() if any(payoff.monitors for payoff in simulation.payoffs) else grid
+    grid = grid.all_observed() if any(payoff.traits.monitors for payoff in simulation.payoffs) else grid
     assets, noisy = simulation.dynamics.assets, {}
     for index, asset in enumerate(assets):
         if isinstance(asset, SLVDynamics) and asset.noise is not None:

@@ -12,6 +12,7 @@ from qlext.engines.risk.inputs import Inputs, Reader
 from qlext.engines.risk.leverage import PARAMETERS, LeverageBumps
 from qlext.engines.risk.quotes import by_quotes
 from qlext.errors import Error
+from qlext.montecarlo.payoff import Edged
 from qlext.montecarlo.simulation import Simulation
 from qlext.risk.biases import Measurement, Sized
 from qlext.risk.bumps import Bumps
@@ -45,7 +46,9 @@ class Risk:
         if name in ("delta", "gamma"):
             figures = dict(zip(("delta", "gamma"), bumps.delta_and_gamma(assets), strict=True))
             found = self._estimates(figures, bumps, together=True)
-            return {key: _widened(found[key], x) for key, x in zip(figures, bumps.terms.spot_errors, strict=True)}
+            return {
+                key: _widened(found[key], x) for key, x in zip(figures, Edged.of(bumps.terms).spot_errors, strict=True)
+            }
         if name in ("rho", "dividendRho"):
             return self._estimates({name: bumps.by_rates(assets, name == "rho")}, bumps, False)
         bumps = bumps.of_model
@@ -54,7 +57,7 @@ class Risk:
     def by_names(self, names: Sequence[str] | None) -> dict[str, Estimate]:
         """By the spots and the model's parameters; or by some of those, and of the other inputs that have names."""
         bumps = self._bumps().of_model
-        suffixes = bumps.base.dynamics.suffixes
+        suffixes = _suffixes(bumps)
         usual = {f"spot{end}": partial(bumps.by_spot, asset) for asset, end in enumerate(suffixes)}
         usual |= {name: partial(bumps.by_parameter, name, x) for name, x in bumps.parameters().items()}
         greeks: dict[str, tuple[str, int | None]] = {name: (greek, None) for name, greek in _OF_ALL.items()}
@@ -77,7 +80,7 @@ class Risk:
         }
         found = self._estimates(derivatives | by_expiry, bumps)
         spots = found.keys() & {f"spot{end}" for end in suffixes}
-        found |= {name: _widened(found[name], bumps.terms.spot_errors[0]) for name in spots}
+        found |= {name: _widened(found[name], Edged.of(bumps.terms).spot_errors[0]) for name in spots}
         found |= {name: self.greeks(*greeks[name])[greeks[name][0]] for name in names if name in greeks}
         return {key: found[key] for name in names for key in (by_expiry if name == _EXPIRY else [name])}
 
@@ -86,7 +89,7 @@ class Risk:
         if not any(isinstance(asset, SLVDynamics) for asset in bumps.base.dynamics.assets):
             return {}
         self._inputs.check()
-        suffixes = bumps.base.dynamics.suffixes
+        suffixes = _suffixes(bumps)
         return {suffixes[k]: LeverageBumps(bumps, k, each) for k, each in self._inputs.variants().items()}
 
     def by_quotes(
@@ -108,3 +111,9 @@ class Risk:
 
 def _widened(estimate: Estimate, error: float) -> Estimate:
     return Estimate(estimate.value, math.hypot(estimate.errorEstimate, error))
+
+
+def _suffixes(bumps: Bumps) -> list[str]:
+    """What a user adds to the name of an input, for each asset."""
+    dynamics = bumps.base.dynamics
+    return [""] if dynamics.assets[0] is dynamics else [f"[{index}]" for index in range(len(dynamics.assets))]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Ageing, Dynamics, MeanVariance
 from qlext.sampling.jit import Array
 
 _SHARP = 0.25  # A carry that changes by more than this share of itself moves the exercise boundary far.
@@ -80,10 +80,10 @@ class Carry(NamedTuple):
 
 def clock_of(dynamics: Dynamics, times: Array) -> Array:
     """The times themselves; or, under a model that changes before the last, the assets' total mean variance."""
-    if dynamics.steady_time >= times[-1]:
+    if Ageing.of(dynamics).steady_time >= times[-1]:
         return times
     total = np.zeros(len(times))
     for asset in dynamics.assets:
-        variances = asset.mean_quadratic_variation(times)
+        variances = MeanVariance.of(asset).mean_quadratic_variation(times)
         total += [asset.deviation(time) ** 2 for time in times] if variances is None else variances
     return np.maximum.accumulate(total) / (total[-1] or 1.0) + _LEAST_PACE * times / times[-1]

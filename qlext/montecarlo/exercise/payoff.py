@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, Polynomial
 from qlext.montecarlo.exercise.carry import Carry, clock_of
 from qlext.montecarlo.exercise.dates import SHORTEST_STEP, Dates, Exercise
 from qlext.montecarlo.exercise.features import FactorBasis
@@ -31,7 +31,7 @@ from qlext.montecarlo.exercise.regression import (
 )
 from qlext.montecarlo.market import TODAY, Market
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, Edged, PathPricer, Payoff, Traits
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import exp
 
@@ -75,7 +75,7 @@ class Policy(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class EarlyExercise(Payoff):
+class EarlyExercise(Payoff, Edged):
     """A subclass says what exercise pays, and may say more about what the value of holding depends on."""
 
     exercise: Exercise
@@ -124,12 +124,8 @@ class EarlyExercise(Payoff):
         return self.exercise.times if self.policy is None else self.policy.dates.times
 
     @property
-    def reads_whole_curves(self) -> bool:
-        return self.exercise.american
-
-    @property
-    def jumps_when_bumped(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(exercisable=True, american=self.exercise.american)
 
     @property
     def spot_errors(self) -> tuple[float, float]:
@@ -331,7 +327,7 @@ def _leaps(asset: Dynamics, times: Array) -> bool:
 
 def _step_means(asset: Any, times: Array) -> Array:
     """For each step, the moments of the log return and of the next variance in the order of the moves."""
-    offered = asset.step_moments(times)
+    offered = Polynomial.of(asset).step_moments(times)
     if offered is None:
         return np.full((len(times) - 1, MOVES, 3), np.nan)
     rows = offered.log_return, offered.variance, offered.log_return_squared, offered.product, offered.variance_squared

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Correlated
 from qlext.montecarlo.exercise.paths import Paths
 from qlext.montecarlo.exercise.payoff import Delivery, Stopping
 from qlext.montecarlo.exercise.regression import LOG_SPOT
@@ -45,7 +46,7 @@ class Verdict(NamedTuple):
 
 def weigh_today(delivery: Delivery, stopping: Stopping, paths: Paths, seed: int, bias: float) -> Verdict:
     """Against a policy whose price is right to within ``bias``, which is positive."""
-    dates, markets, root = stopping.policy.dates, paths.markets, paths.dynamics.correlation_root
+    dates, markets, root = stopping.policy.dates, paths.markets, Correlated.of(paths.dynamics).correlation_root
     following = dates.following[delivery.date]
     parts = delivery.amounts[:, None] * stopping.terms.discounted_forwards(markets, dates.times)
     carry = float((parts[:, delivery.date] - parts[:, following]).sum())

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Affine, Dynamics
 from qlext.payoffs.controls.claims import cosine
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import exp
@@ -29,7 +29,7 @@ class PowerControls:
     @classmethod
     def at(cls, dynamics: Dynamics, time: float) -> "PowerControls | None":
         """None if the model has no affine law."""
-        if time <= 0 or (law := dynamics.affine_law(np.array([0.0, time]))) is None:
+        if time <= 0 or (law := Affine.of(dynamics).affine_law(np.array([0.0, time]))) is None:
             return None
         deviation = dynamics.deviation(time)
         z = _DAMPING / max(deviation, 1.0) + 1j * _FREQUENCIES / deviation

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from qlext.montecarlo.dynamics import AffineLaw, Complex, Dynamics
+from qlext.montecarlo.dynamics import Affine, AffineLaw, Complex, Dynamics, Skewed
 from qlext.montecarlo.market import Market
 from qlext.payoffs.controls.claims import Claim, Transforms, Window, variance_bounds
 from qlext.sampling.jit import TILE, Array, lanes, lanewise
@@ -60,13 +60,13 @@ def can_hedge(dynamics: Dynamics, market: Market, expiry: float) -> bool:
     gradual = dynamics.continuous and (abs(carries[market.times[:-1] < expiry]) <= _FASTEST_CARRY).all()
     carried = abs(market.log_forward(np.minimum(market.times, expiry)) - math.log(market.spot)).max()
     diffuses = expiry > 0 and dynamics.deviation(expiry) >= max(_SMALLEST_DEVIATION, carried / _FARTHEST_CARRY)
-    return bool(gradual and diffuses and dynamics.affine_law(np.array([0.0, expiry])) is not None)
+    return bool(gradual and diffuses and Affine.of(dynamics).affine_law(np.array([0.0, expiry])) is not None)
 
 
 def _middles(dynamics: Dynamics, nodes: Array) -> tuple[Array, AffineLaw]:
     """Today, the middle of each step and the last node; and the law over them."""
     times = np.concatenate([[0.0], 0.5 * (nodes[1:] + nodes[:-1]), nodes[-1:]])
-    law = dynamics.affine_law(times)
+    law = Affine.of(dynamics).affine_law(times)
     assert law is not None
     return times, law
 
@@ -94,7 +94,7 @@ class HedgeFit:
         nodes = np.repeat(np.arange(1, len(times) - 1), len(_FIT_SCORES) + len(_LOW_VARIANCES))
         spread = np.sqrt(np.log1p((law.variance_deviations / np.maximum(law.mean_variances, 1e-300)) ** 2))
         low = np.maximum(np.outer(law.mean_variances, _LOW_VARIANCES), variance_bounds(law)[0][:, None])
-        pulls = dynamics.variance_slopes(times) / np.maximum(law.variance_deviations, 1e-300)
+        pulls = Skewed.of(dynamics).variance_slopes(times) / np.maximum(law.variance_deviations, 1e-300)
         transforms, terms, weights = Transforms(self.window, law, market.log_forward(times)), [], []
         for level, side in levels:
             score = abs(level - log_spot) / self._deviation
@@ -153,7 +153,7 @@ class LevelValues:
         low, high = (bounds**0.25 for bounds in variance_bounds(self._law))
         low, high = np.min([low[:-2], low[1:-1], low[2:]], axis=0), np.max([high[:-2], high[1:-1], high[2:]], axis=0)
         self._centres, self._radii = 0.5 * (high + low), 0.5 * np.maximum(high - low, _NARROWEST_RANGE * high)
-        self._slopes = dynamics.variance_slopes(self.times[1:-1])
+        self._slopes = Skewed.of(dynamics).variance_slopes(self.times[1:-1])
 
     def today(self, claim: Claim, log_spot: float) -> float:
         """The claim's mean."""

@@ -22,6 +22,7 @@ import math
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Skewed
 from qlext.montecarlo.payoff import Context
 from qlext.sampling.jit import Array, lanewise, select
 from qlext.sampling.maths import exp, larger, log
@@ -38,7 +39,7 @@ def skews(context: Context, asset: int = 0, level: float | None = None) -> Array
     """``s h / 4`` for the step that ends at each node, on the paths at ``level`` if that is given."""
     steps = np.diff(context.times, prepend=0.0)
     model, middles = context.dynamics.assets[asset], context.times - 0.5 * steps
-    slopes = model.variance_slopes(middles) if level is None else model.variance_slopes_at(middles, level)
+    slopes = Skewed.of(model).variance_slopes(middles, level)
     return 0.25 * steps * slopes
 
 

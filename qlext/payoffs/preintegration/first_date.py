@@ -7,12 +7,11 @@ and the two values are weighed by p and 1 - p. Both paths, and p, move smoothly 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, Traits
 from qlext.payoffs.preintegration.thresholds import NO_SLOPE, factor_of
 from qlext.sampling.jit import Array, kernel
 from qlext.sampling.maths import inside_unit, inverse_normal, normal_cdf
@@ -26,16 +25,13 @@ class SplitAtFirstDate(Payoff):
     #: For each asset, the log of the spot at which it jumps.
     log_levels: Array
 
-    multi_asset: ClassVar[bool] = True
-    uses_factor: ClassVar[bool] = True
+    @property
+    def traits(self) -> Traits:
+        return Traits(multi_asset=True, uses_factor=True, monitors=self.terms.traits.monitors)
 
     @property
     def fixings(self) -> Array:
         return self.terms.fixings
-
-    @property
-    def monitors(self) -> bool:
-        return self.terms.monitors
 
     def pricer(self, context: Context) -> PathPricer:
         return _Pricer(self, context)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlext.montecarlo.dynamics import Correlated
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.regression import (
     LOG_SPOT,
@@ -99,7 +100,7 @@ class ExchangeBasis(Basis):
         ``log_forwards`` are discounted, and have a row for each asset.
         """
         assets, model = [int(units.argmax()), int(units.argmin())], context.dynamics
-        received, given = model.correlation_root[assets]
+        received, given = Correlated.of(model).correlation_root[assets]
         correlation = min(float(received @ given), _LARGEST_CORRELATION)
         constants, slopes, means, leaps = np.stack(
             [variances_to_expiry(model.assets[asset], dates.times) for asset in assets], axis=1

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Dynamics
+from qlext.montecarlo.dynamics import Dynamics, Polynomial
 from qlext.montecarlo.exercise.dates import Dates
 from qlext.montecarlo.exercise.regression import (
     LOG_SPOT,
@@ -156,7 +156,7 @@ def variances_to_expiry(dynamics: Dynamics, times: Array) -> Array:
     out = np.zeros((4, len(times)))
     totals = np.maximum.accumulate([dynamics.deviation(time) ** 2 for time in times])
     out[0] = out[2] = totals[-1] - totals
-    if (moments := dynamics.step_moments(times)) is not None:
+    if (moments := Polynomial.of(dynamics).step_moments(times)) is not None:
         means = [dynamics.volatility**2]
         for constant, slope, _ in moments.variance:
             means.append(constant + slope * means[-1])
