@@ -9,23 +9,20 @@ import QuantLib as ql
 from qlext.dynamics.multi_asset.dynamics import MultiAssetDynamics
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.noise import calibration_errors
-from qlext.engines.dividend_nodes import with_dividend_nodes
-from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.engines.leveraged import LeveragedEngine
 from qlext.engines.risk.inputs import Inputs
 from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.models.slv import HestonSLVModel
-from qlext.montecarlo import progress
+from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
-from qlext.montecarlo.pricing import Pricing
 from qlext.montecarlo.refinement import Refinement, fixing_grid
-from qlext.montecarlo.run import Workers
+from qlext.montecarlo.simulation import Simulation
 from qlext_adapters.quantlib.curves import Curves
 
 
-class MCMultiAssetEngine(MonteCarloEngine):
+class MCMultiAssetEngine(LeveragedEngine):
     """Monte Carlo for several correlated assets, each under the Heston or the stochastic-local volatility model.
 
     It prices ``ql.BasketOption``, ``ql.HimalayaOption``, ``ql.EverestOption``, :class:`Autocallable`,
@@ -86,14 +83,6 @@ class MCMultiAssetEngine(MonteCarloEngine):
             return [Refinement.fixed(dynamics, grid)]
         return [refinement_of_steps(dynamics, grid)]
 
-    def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, bumpable: bool = False) -> Pricing:
-        pricing = super()._simulate(payoffs, curves, bumpable)
-        finest, dynamics = pricing.simulation, pricing.simulation.dynamics
-        assert isinstance(dynamics, MultiAssetDynamics)
-        noisy = any(isinstance(asset, SLVDynamics) and asset.noise is not None for asset in dynamics.members)
-        if not noisy or finest.grid.maturity == 0:
-            return pricing
-        fixings = with_breaks(dynamics, fixing_grid(with_dividend_nodes(finest.payoffs, finest.markets, True)))
-        grid = first_steps(dynamics, fixings, self._scheme, coarse=True)
-        workers = Workers(self._threads, self._executor, progress.silent)
-        return replace(pricing, calibration_errors=calibration_errors(finest, grid, workers))
+    def _coarsest_grid(self, fixings: Grid, finest: Simulation) -> Grid:
+        assert isinstance(finest.dynamics, MultiAssetDynamics)
+        return first_steps(finest.dynamics, with_breaks(finest.dynamics, fixings), self._scheme, coarse=True)

@@ -1,11 +1,10 @@
 """The path generator for the Heston stochastic-local volatility model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
+from qlext.dynamics.slv.planning import on_steps
 from qlext.generators.base import Generator
 from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
@@ -43,8 +42,6 @@ class HestonSLVPathGenerator(Generator):
         return self._slv._curves(None)
 
     def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        dynamics = self._slv._dynamics(self._grid.maturity)
-        leverage = dynamics.leverage
-        grid = self._grid.with_nodes(leverage.breaks if self._has_sub_steps else leverage.grid.times)
-        scheme = scheme_for([(dynamics.parameters, grid.steps)], self._scheme or dynamics.scheme)
-        return replace(dynamics, scheme=scheme), grid, [self._slv._market(grid.times)]
+        model = self._slv._dynamics(self._grid.maturity)
+        dynamics, grid = on_steps(model, self._grid, self._has_sub_steps, self._scheme)
+        return dynamics, grid, [self._slv._market(grid.times)]
