@@ -27,7 +27,7 @@ from markets import (
 )
 from scipy.integrate import quad
 from scipy.stats import norm
-from stepped_markets import constant
+from stepped_markets import constant, curve
 
 import qlext
 from qlext.montecarlo.exercise import dual, planning, training
@@ -176,3 +176,11 @@ def test_very_many_steps_lie_between_the_dates(steps, work):
     result = run(american(), process, timeSteps=steps, requiredSamples=256)
     assert result.timeSteps == pytest.approx(steps, rel=0.01) and work() < 20_000 * steps
     assert_close(result, npv(american(), ql.QdFpAmericanEngine(black_scholes(process, 0.2))), result.biasEstimate)
+
+
+def test_a_long_wait_after_a_dividend_season_is_hedged(work):
+    """Under SLV there is no European control to take out its noise."""
+    process = heston(constant(0.2), 0.03, curve([(60, 0.0), (90, 0.4), (400, 0.0)]))
+    slv = qlext.HestonSLVModel(lambda t, s: 0.2, process, TODAY + 220, mixingFactor=0.0, calibrationPaths=1024, seed=1)
+    result = run(american(CALL, 92.0, 220), slv, qlext.MCHestonSLVEngine, requiredTolerance=0.02)
+    assert result.biasEstimate <= 0.01 and work() < 2e8

@@ -31,6 +31,7 @@ _TIME_UNIT = 2.0**-32  # The dates of two options in a book are then the same, o
 # On a lattice for Black-Scholes puts, the extrapolation's error is about this number over N times its own size
 # P(N) - P(N / 2). With few dates, or even ones, it is at most that share of it.
 _RESIDUAL, _LARGEST_RESIDUAL_SHARE = 3.0, 0.3
+_HEDGES = 24  # In the whole life, if there were no exercise in it.
 
 
 class Exercise(NamedTuple):
@@ -88,8 +89,11 @@ def dates_of(
     ends = np.union1d(exercise.times, drops[:, ex_times >= first])
     if carry is not None:
         ends = np.unique(np.concatenate([ends, *(carry.turns(*span) for span in _spans(ends))]))
-    idle_starts = [start for start, end in _spans(ends) if idle(start, end)]
-    ends, spans = np.setdiff1d(ends, idle_starts), [span for span in _spans(ends) if span[0] not in idle_starts]
+    waits = [span for span in _spans(ends) if idle(*span)]
+    ends, spans = (
+        np.setdiff1d(ends, [start for start, _ in waits]),
+        [span for span in _spans(ends) if span not in waits],
+    )
     if not spans:
         return _dates([ends], drops, expiry)
     power, lengths = 1 if even else 2, np.diff(spans)[:, 0]
@@ -105,7 +109,13 @@ def dates_of(
         coarse += [inner]
         fine += [inner, _rounded(np.mean(_spans(nodes), axis=1))]
     share = min(math.inf if even else _RESIDUAL / (2 * pairs.max()), _LARGEST_RESIDUAL_SHARE)
-    dates = _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry)._replace(residual_share=share)
+    # The noise of a later wait blurs the choices before it, so the hedge is renewed during it.
+    hedges = [
+        _rounded(np.linspace(start, end, math.ceil(_HEDGES * (end - start) / expiry) + 1)[1:-1])
+        for start, end in waits
+        if start > spans[0][0]
+    ]
+    dates = _dates([np.concatenate(fine), np.concatenate(coarse)], drops, expiry, hedges)._replace(residual_share=share)
     if carry is None:
         return dates
     departures = np.zeros(len(dates.times))
@@ -124,8 +134,8 @@ def _rounded(times: Array) -> Array:
     return np.round(times / _TIME_UNIT) * _TIME_UNIT
 
 
-def _dates(allowed: Sequence[Array], drops: Array, expiry: float) -> Dates:
-    times = np.unique(np.concatenate([[0.0, expiry], drops.ravel(), allowed[0]]))
+def _dates(allowed: Sequence[Array], drops: Array, expiry: float, others: Sequence[Array] = ()) -> Dates:
+    times = np.unique(np.concatenate([[0.0, expiry], drops.ravel(), allowed[0], *others]))
     rights = np.array([np.isin(times, each) for each in allowed])
     now = max(int(times[:-1].searchsorted(TODAY)), 1)
     today, rights[:, -1], rights[:, :now] = tuple(np.flatnonzero(rights[0, :now]).tolist()), True, False
