@@ -12,7 +12,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from qlext.montecarlo.dynamics import Ageing, Bumpable, Correlated, Parameter
+from qlext.montecarlo.dynamics import Ageing, Bumpable, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.kinks import kinks_missed_by
 from qlext.montecarlo.market import TODAY
@@ -23,16 +23,13 @@ from qlext.montecarlo.simulation import Job, Simulation
 from qlext.risk.ageing import aged
 from qlext.risk.biases import Sized, against_narrower, against_wider, unmeasured
 from qlext.risk.differences import ZERO, Derivative, Difference, joint, offsets_within, slope, weights_for
-from qlext.sampling.jit import Array
 
 # Bumps, as shares of a scale. The bias of a central difference is about a sixth of their square.
 _BUMP, WIDE_BUMP = 0.03, 0.08
-_MARKET_BUMP = 0.01  # Paths are smooth in the spot and the curves, so only a payoff that jumps needs a wide one.
-# Those of five-point differences, whose bias goes as their fourth power. On skewed densities, the first two leave at
-# most 0.1% of a vanilla's largest gamma, and 2% of a digital's, which is under the error of a payoff that jumps.
-_SPOT_BUMP, _WIDE_SPOT_BUMP, _TIME_BUMP = 0.4, 0.6, 0.12
+# Those of five-point differences, whose bias goes as their fourth power. On skewed densities, the first leaves at most
+# 2% of a digital's largest gamma, which is under the error of a payoff that jumps.
+_SPOT_BUMP, _TIME_BUMP = 0.6, 0.12
 _WATCHED_SPOT_BUMP = 0.7  # Few paths end beside a level that is always watched, so the price feels its jump less.
-_POLICY_SPOT_BUMP = 0.3  # Of the deviation. An exercise policy holds only as far as its training paths started.
 # Those are for so many samples. With more, they shrink by this power, which keeps the bias in step with the error.
 _USUAL_SAMPLES, _SHRINKING = 2**16, 0.125
 _DEVIATIONS = (1e-4, 0.3)  # The range of a scale in the log of the spot. The widest difference keeps the spot positive.
@@ -41,7 +38,6 @@ _DISTANCE_SHARE = 0.25  # A kink or a jump that is far from the spot leaves the 
 _NARROWEST_SHARE = 0.35
 _NEAR, _HALVINGS = 1.0, 3  # Within this many scales of a watched level, the first step is halved so many more times.
 _NEARLY_NORMAL = 0.95  # With this resolution for its deviation a bridge is nearly exact, and more steps only add noise.
-_LEAST_OWN_SHARE = 0.1  # Of an asset's deviation, that the other assets leave unexplained.
 # The bias of a five-point difference goes as the fourth power of a small bump, and about as the third of these.
 _FIVE_POINT_ORDER = 3.0
 # Of the spot, from a barrier. A drop takes an instant, in which the spot diffuses by far less than the second.
@@ -65,10 +61,10 @@ class Bumps:
         (simulation, bias_ratio), samples = pricing.coarser or (pricing.simulation, None), pricing.finest_samples
         (terms,) = simulation.payoffs
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
-        plain = cls(base, samples, terms)
-        inexact = bias_ratio is not None or plain._sharpness.min() < _NEARLY_NORMAL
-        if terms.traits.monitors and base.grid.maturity > 0 and inexact:
-            spots = plain.spots(range(len(base.markets)))
+        time = base.grid.maturity
+        normal = all(each.resolution(time) >= _NEARLY_NORMAL * each.deviation(time) for each in base.dynamics.assets)
+        if terms.traits.monitors and time > 0 and (bias_ratio is not None or not normal):
+            spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)
         if (simulation.generator.conditionally_normal or simulation.generator.has_factor) and base.dynamics.homogeneous:
@@ -93,30 +89,13 @@ class Bumps:
         return WIDE_BUMP if self._jumps else _BUMP
 
     @property
-    def market_share(self) -> float:
-        """Likewise for a spot or a curve."""
-        return WIDE_BUMP if self._jumps else _MARKET_BUMP
-
-    @property
     def _jumps(self) -> bool:
         return self.base.payoffs[0].traits.jumps_when_bumped
 
     @property
     def _five_point_share(self) -> float:
-        if self.base.payoffs[0].traits.discontinuous:
-            return (
-                _WATCHED_SPOT_BUMP if self.terms.traits.monitors and len(self.terms.fixings) == 1 else _WIDE_SPOT_BUMP
-            )
-        return min(_WIDE_SPOT_BUMP, _POLICY_SPOT_BUMP / self._sharpness.max()) if self._jumps else _SPOT_BUMP
-
-    @property
-    def _sharpness(self) -> Array:
-        """Each asset's resolution over its deviation."""
-        time, models = self.base.grid.maturity, self.base.dynamics.assets
-        return np.array([(model.resolution(time) + 1e-300) / (model.deviation(time) + 1e-300) for model in models])
-
-    def _shrunk(self, share: float) -> float:
-        return share * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
+        watched = self.terms.traits.monitors and self._jumps and len(self.terms.fixings) == 1
+        return (_WATCHED_SPOT_BUMP if watched else _SPOT_BUMP) * min(_USUAL_SAMPLES / self.samples, 1.0) ** _SHRINKING
 
     def resolution(self, asset: int) -> float:
         """The distance over which the price is smooth in the log of an asset's forward."""
@@ -134,7 +113,7 @@ class Bumps:
         for time, distance in self._features(context, asset, min(1 - low / spot, high / spot - 1)):
             if _DISTANCE_SHARE * distance < scale:
                 scale = min(scale, max(model.resolution(min(time, maturity)), _DISTANCE_SHARE * distance))
-        scale = float(np.clip(scale * self._own_shares[asset], *_DEVIATIONS))
+        scale = float(np.clip(scale, *_DEVIATIONS))
         return Parameter(0.0, spot * scale, low * (1 + _JUST_INSIDE) - spot, high * (1 - _JUST_INSIDE) - spot)
 
     def _range(self, context: Context, asset: int) -> tuple[float, float]:
@@ -165,12 +144,6 @@ class Bumps:
             dropped = np.cumsum(drops.cash / market.spot - drops.log_kept)
             yield from zip(drops.ex_times, room * self.terms.traits.monitors - dropped, strict=True)
 
-    @cached_property
-    def _own_shares(self) -> Array:
-        """The share of each asset's deviation that is left given the others. Only that smooths the worst of them."""
-        root = Correlated.of(self.base.dynamics).correlation_root
-        return np.minimum(np.diag(np.linalg.inv(root @ root.T + _LEAST_OWN_SHARE**2 * np.eye(len(root)))) ** -0.5, 1.0)
-
     def with_spots(self, assets: Sequence[int], added: float) -> Simulation:
         """The base with so much added to the spots of some assets."""
         markets = (replace(m, spot=m.spot + added) if k in assets else m for k, m in enumerate(self.base.markets))
@@ -184,7 +157,7 @@ class Bumps:
         if pathwise := self._pathwise():
             return pathwise
         x, moved = self.spots(assets), self._kept(partial(self.with_spots, assets))
-        bump = min(self._shrunk(self._five_point_share) * x.scale, (x.high - x.low) / 4)
+        bump = min(self._five_point_share * x.scale, (x.high - x.low) / 4)
         bump = min(bump, max(min(-x.low, x.high) / 2, _NARROWEST_SHARE * bump))
         offsets = bump * np.arange(-2.0, 3.0)
         offsets += max(x.low - offsets[0], 0.0) + min(x.high - offsets[-1], 0.0)
@@ -229,7 +202,7 @@ class Bumps:
 
     def by_spot(self, asset: int) -> Sized:
         """Delta alone."""
-        return self._slope(partial(self.with_spots, [asset]), self._spot(asset), self.market_share)
+        return self._slope(partial(self.with_spots, [asset]), self._spot(asset), self.share)
 
     def parameters(self) -> dict[str, Parameter]:
         """The model's."""
@@ -262,7 +235,7 @@ class Bumps:
     def by_rates(self, assets: Sequence[int], risk_free: bool) -> Sized:
         """By a parallel shift of the zero rates, or else of some assets' dividend yields."""
         markets = self.base.markets
-        bump = self.market_share * min(map(self.resolution, assets)) / max(markets[0].times[-1], 1 / 365)
+        bump = self.share * min(map(self.resolution, assets)) / max(markets[0].times[-1], 1 / 365)
 
         def moved(h: float) -> Simulation:
             shifts = (h, 0.0) if risk_free else (0.0, h)

@@ -53,7 +53,7 @@ def _by_quote(bumps: Bumps, quote: Any, reader: Reader) -> Sized:
     slopes = [_Slopes(*pair, distance) for pair in zip(first.markets, second.markets, strict=True)]
     limits = [limit for asset, each in enumerate(slopes) for limit in each.limits(bumps, asset)]
     x = joint([Parameter(0.0, math.inf), *limits])
-    bump = bumps.market_share * x.scale
+    bump = bumps.share * x.scale
     correlated = _correlation_scales(first.correlation, (first.correlation - second.correlation) / distance)
     notified = [asset for asset, version in first.versions.items() if version != second.versions[asset]]
     if not (correlated or notified):
