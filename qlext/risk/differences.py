@@ -17,16 +17,12 @@ import numpy as np
 
 from qlext.montecarlo.dynamics import Parameter
 from qlext.montecarlo.market import pays_cash
-from qlext.montecarlo.paths import Shocks
 from qlext.montecarlo.payoff import PathPricer
 from qlext.montecarlo.run import Run, Workers
 from qlext.montecarlo.samplers import Source
 from qlext.montecarlo.simulation import Job, Simulation, shared
-from qlext.sampling.draws import block_normals
 from qlext.sampling.jit import Array
 from qlext.sampling.philox import Stream, derive_key
-
-_MOST_STORED_NORMALS = 2_000  # Past this, reading a tile's normals from memory is no faster than drawing them again.
 
 
 class Difference(NamedTuple):
@@ -178,13 +174,6 @@ class _BumpedJob(Job):
     def _passes(self) -> list[Simulation]:
         return [_Together.of(group) if len(group) > 1 else group[0] for group in _by_paths(self.simulations)]
 
-    @cached_property
-    def _tables(self) -> list[tuple[int, int]]:
-        """For each driver, the steps and slots whose pseudorandom normals are drawn once for all the passes."""
-        shapes = [(len(driver.steps), driver.leading) for driver in self.simulations[0].generator.drivers]
-        worthwhile = len(self._passes) > 1 and not self._source.replicated
-        return shapes if worthwhile and sum(map(math.prod, shapes)) <= _MOST_STORED_NORMALS else []
-
     @property
     def replicated(self) -> bool:
         return self._source.replicated
@@ -199,22 +188,12 @@ class _BumpedJob(Job):
 
     @property
     def stored(self) -> int:
-        return self._source.stored + sum(map(math.prod, self._tables)) + max(each.stored for each in self._passes)
+        return self._source.stored + max(each.stored for each in self._passes)
 
     def samples(self, first: int, size: int) -> list[tuple[Array, int]]:
-        shocks, width = self._shocks(first, size), self.simulations[0].payoffs[0].width
+        shocks, width = self._source.shocks(first, size), self.simulations[0].payoffs[0].width
         with np.errstate(all="ignore"):  # What is not finite is reported with the estimate.
             finest = self._passes[0].generator
             parts = [p for each in self._passes for p in each.samples(shared(shocks, finest, each.generator), size)]
             parts = parts if width == 1 else [np.delete(part, slice(1, width), axis=0) for part in parts]
             return [(self._combine(weights, parts, 1), 1) for weights in self.weights]
-
-    def _shocks(self, first: int, size: int) -> Shocks:
-        shocks = self._source.shocks(first, size)
-        drivers = list(shocks.drivers)
-        for index, shape in enumerate(self._tables):
-            table = np.empty((*shape, size))
-            for step, slot in np.ndindex(shape):
-                block_normals(drivers[index], step, slot, table[step, slot])
-            drivers[index] = drivers[index]._replace(table=table)
-        return shocks._replace(drivers=tuple(drivers))
