@@ -5,38 +5,20 @@ import math
 import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time, log_spot_moment, mean_variance
+from qlext.dynamics.heston.polynomials import step_moments
 from qlext.dynamics.heston.transform import riccati
 from qlext.sampling.jit import Array
 
-_SERIES_RADIUS = 0.01  # Under this kappa h the closed forms cancel, and three terms of their series do better.
-
 
 def squared_log_returns(p: HestonParameters, starts: Array, h: Array, drifts: Array) -> Array:
-    """``E[(drift + dY)**2]``, where ``log(S / F)`` moves by dY over each step.
-
-    Broadie and Jain (2008), "The effect of jumps and discrete sampling on volatility and variance swaps",
-    International Journal of Theoretical and Applied Finance 11.
-    """
-    # With D(s) = decayed_time(h - s), these are the integrals over the step of D, D**2, and both times exp(-kappa s).
-    x = p.kappa * h
-    y = np.maximum(x, _SERIES_RADIUS)
-    e, d = np.exp(-y), -np.expm1(-y) / y
-    closed = [(1 - d) / y, (1 - 2 * d + d * (1 + e) / 2) / y**2, (d - e) / y, (d * (1 + e) - 2 * e) / y**2]
-    series = [
-        1 / 2 - x / 6 + x**2 / 24,
-        1 / 3 - x / 4 + 7 * x**2 / 60,
-        1 / 2 - x / 3 + x**2 / 8,
-        1 / 3 - x / 3 + 11 * x**2 / 60,
-    ]
-    flat, flat_square, decaying, decaying_square = np.where(x < _SERIES_RADIUS, series, closed)
-
-    excess, decayed = mean_variance(p, starts) - p.theta, decayed_time(p, h)
-    scale, level = _law_of_variance(p, starts)
-    integral = p.theta * h + excess * decayed
-    covariance = p.rho * p.sigma * h**2 * (p.theta * flat + excess * decaying)
-    spread = p.sigma**2 * h**3 * (p.theta * flat_square + excess * decaying_square)
-    spread += decayed**2 * scale * (excess + p.theta + level)
-    return (drifts - integral / 2) ** 2 + spread / 4 + integral - covariance
+    """``E[(drift + dY)**2]``, where ``log(S / F)`` moves by dY over each step."""
+    distinct, where = np.unique(h, return_inverse=True)
+    given = step_moments([(p, distinct)], np.ones(len(distinct) + 1, bool))
+    assert given.log_return is not None and given.log_return_squared is not None
+    mean, (scale, level) = mean_variance(p, starts), _law_of_variance(p, starts)
+    powers = np.column_stack([np.ones(len(h)), mean, mean**2 + scale * (mean + level)])
+    coefficients = 2 * drifts[:, None] * given.log_return[where] + given.log_return_squared[where]
+    return drifts**2 + (coefficients * powers).sum(axis=1)
 
 
 def squared_simple_returns(p: HestonParameters, starts: Array, h: Array, drifts: Array) -> Array:
