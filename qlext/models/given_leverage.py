@@ -52,7 +52,7 @@ class GivenLeverage:
         return Curves(self._heston.process, reference)
 
     def _market(self, times: Array) -> Market:
-        return Market(*self._curves(None).snapshot_at(times))
+        return Market(*self._curves(None).snapshots_at(times)[0])
 
     def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
         kept, curves = self._lazy.get(dict), self._curves(reference)

@@ -105,7 +105,7 @@ class MultiAssetModel:
         """Refuse risk-free curves that plainly differ. Each price checks them again, at its own dates."""
         try:
             for process in self._processes():
-                Curves(process).snapshot_at(_CHECKED_TIMES)
+                Curves(process).snapshots_at(_CHECKED_TIMES)
         except Error:  # A handle may be linked later.
             return
         self._curves().snapshots_at(_CHECKED_TIMES)

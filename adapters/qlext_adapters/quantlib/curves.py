@@ -128,9 +128,9 @@ class Curves:
             own_times[1][0] = 0.0
         return self._snapshot(np.array([self._time(serial) for serial in ordered]), *own_times)
 
-    def snapshot_at(self, times: np.ndarray) -> Snapshot:
-        """The curves at times from zero on, which each curve takes for its own, as in QuantLib's processes."""
-        return self._snapshot(times, times, times)
+    def snapshots_at(self, times: np.ndarray) -> list[Snapshot]:
+        """Each asset's curves at times from zero on, which each takes for its own, as in QuantLib's processes."""
+        return [self._snapshot(times, times, times)]
 
     def _time(self, serial: int) -> float:
         earliest = serial
@@ -178,8 +178,7 @@ class MultiAssetCurves(Curves):
         return _on_one_curve([asset.snapshot(dense) for asset in self._assets])
 
     def snapshots_at(self, times: np.ndarray) -> list[Snapshot]:
-        """Each asset's `snapshot_at` some times."""
-        return _on_one_curve([asset.snapshot_at(times) for asset in self._assets])
+        return _on_one_curve([asset.snapshots_at(times)[0] for asset in self._assets])
 
 
 def _on_one_curve(snapshots: list[Snapshot]) -> list[Snapshot]:
