@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Generator:
     def __init__(
         self,
         observables: Iterable[Any],
+        curves: Callable[[], Curves],
         times: Any,
         scheme: Scheme | None,
         timeStepsPerYear: int | None,
@@ -46,11 +47,11 @@ class Generator:
         schedules: Sequence[Schedule],
     ) -> None:
         self._times = _checked_times(times)
-        self._has_sub_steps, self._schedules = timeStepsPerYear is not None, schedules
+        self._curves, self._schedules = curves, schedules
         self._steps_a_year = (
             None if timeStepsPerYear is None else count("timeStepsPerYear", timeStepsPerYear, 1, MAX_STEPS)
         )
-        self._grid = self._grid_through(self._times)
+        self._grid_through(self._times)  # Which refuses too many steps.
         self._scheme = checked_scheme(scheme)
         self._sampler = Sampler(checked_traits(traits) or "pseudorandom")
         self._seed, self._threads = checked_seed(seed), checked_threads(threads)
@@ -87,12 +88,12 @@ class Generator:
         store = self._store()
         return self._paths(store.take(self._reserve(n), n, self._threads))
 
-    def _curves(self) -> Curves:
-        """What turns the dates of dividends into times."""
+    def _model(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        """The model with its scheme, and ``grid`` with any more nodes that they need."""
         raise NotImplementedError
 
-    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        raise NotImplementedError
+    def _markets(self, times: np.ndarray) -> Sequence[Market]:
+        return [Market(*snapshot) for snapshot in self._curves().snapshots_at(times)]
 
     def _store(self) -> PathStore:
         return self._lazy.get(self._new_store)
@@ -100,9 +101,9 @@ class Generator:
     def _new_store(self) -> PathStore:
         curves = self._curves()
         dividends = [_aligned(schedule.timed(curves), self._times) for schedule in self._schedules]
-        self._grid = self._grid_through(np.concatenate([self._times, *(each.nodes(np.inf) for each in dividends)]))
-        dynamics, grid, markets = self._model()
-        markets = [market.paying(own) for market, own in zip(markets, dividends, strict=True)]
+        nodes = np.concatenate([self._times, *(each.nodes(np.inf) for each in dividends)])
+        dynamics, grid = self._model(self._grid_through(nodes))
+        markets = [market.paying(own) for market, own in zip(self._markets(grid.times), dividends, strict=True)]
         return PathStore(dynamics, grid, markets, self._times, self._sampler, self._seed)
 
     def _grid_through(self, times: np.ndarray) -> Grid:

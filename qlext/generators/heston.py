@@ -1,6 +1,6 @@
 """The path generator for the Heston model."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
@@ -9,7 +9,6 @@ from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -50,14 +49,9 @@ class HestonPathGenerator(Generator):
         dividends: Any = None,
     ) -> None:
         self._heston = HestonFamily(process)
-        super().__init__(
-            [self._heston.observable], times, scheme, timeStepsPerYear, traits, seed, threads, [Schedule.of(dividends)]
-        )
+        curves, schedules = partial(Curves, self._heston.process), [Schedule.of(dividends)]
+        super().__init__([process], curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
         self._store()
 
-    def _curves(self) -> Curves:
-        return Curves(self._heston.process)
-
-    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        dynamics, grid = self._heston.on(self._grid, self._scheme)
-        return dynamics, grid, [Market(*self._curves().snapshot_at(grid.times))]
+    def _model(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        return self._heston.on(grid, self._scheme)

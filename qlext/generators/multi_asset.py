@@ -1,6 +1,5 @@
 """The path generator for several assets."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
@@ -9,8 +8,6 @@ from qlext.generators.base import Generator
 from qlext.models.multi_asset import MultiAssetModel, checked_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.market import Market
-from qlext_adapters.quantlib.curves import Curves
 
 #: Nothing measures the bias here, so the steps are those of an engine that has halved its first ones four times.
 _FINER = 16.0
@@ -39,18 +36,13 @@ class MultiAssetPathGenerator(Generator):
         dividends: Any = None,
     ) -> None:
         self._assets = checked_model(model)
-        super().__init__(
-            model._observables(), times, scheme, timeStepsPerYear, traits, seed, threads, model._schedules(dividends)
-        )
+        observables, schedules = model._observables(), model._schedules(dividends)
+        super().__init__(observables, model._curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
         self._asset_axis = (model.size(),)
         check_scheme(self._scheme)
 
-    def _curves(self) -> Curves:
-        return self._assets._curves()
-
-    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        dynamics = self._assets._dynamics(self._grid.maturity)
-        grid = with_breaks(dynamics, self._grid)
-        grid = grid if self._has_sub_steps else first_steps(dynamics, grid, self._scheme, _FINER)
-        markets = [Market(*snapshot) for snapshot in self._assets._curves().snapshots_at(grid.times)]
-        return stepped(dynamics, grid, self._scheme), grid, markets
+    def _model(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        dynamics = self._assets._dynamics(grid.maturity)
+        grid = with_breaks(dynamics, grid)
+        grid = grid if self._steps_a_year else first_steps(dynamics, grid, self._scheme, _FINER)
+        return stepped(dynamics, grid, self._scheme), grid

@@ -1,6 +1,7 @@
 """The path generator for the Heston stochastic-local volatility model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
@@ -11,7 +12,7 @@ from qlext.models.given_leverage import schedule_under, slv_model
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext_adapters.quantlib.curves import Curves
+from qlext.sampling.jit import Array
 
 
 class HestonSLVPathGenerator(Generator):
@@ -34,14 +35,12 @@ class HestonSLVPathGenerator(Generator):
         threads: int | None = None,
         dividends: Any = None,
     ) -> None:
-        self._slv = slv_model(slvModel)
-        schedules = [schedule_under(self._slv, Schedule.if_given(dividends))]
-        super().__init__(self._slv._observables(), times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
+        self._slv = slv = slv_model(slvModel)
+        curves, schedules = partial(slv._curves, None), [schedule_under(slv, Schedule.if_given(dividends))]
+        super().__init__(slv._observables(), curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
 
-    def _curves(self) -> Curves:
-        return self._slv._curves(None)
+    def _model(self, grid: Grid) -> tuple[Dynamics, Grid]:
+        return on_steps(self._slv._dynamics(grid.maturity), grid, self._steps_a_year is not None, self._scheme)
 
-    def _model(self) -> tuple[Dynamics, Grid, Sequence[Market]]:
-        model = self._slv._dynamics(self._grid.maturity)
-        dynamics, grid = on_steps(model, self._grid, self._has_sub_steps, self._scheme)
-        return dynamics, grid, [self._slv._market(grid.times)]
+    def _markets(self, times: Array) -> Sequence[Market]:
+        return [self._slv._market(times)]
