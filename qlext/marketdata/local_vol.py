@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import warnings
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from qlext.marketdata.dividends import Schedule
 from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
+from qlext.montecarlo.blas import one_blas_thread
 from qlext.pde.dupire.fit import Fit, fit, refit
 
 _MAX_DEVIATION = 5.0
@@ -47,12 +47,12 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
         """
         names = "volatilities", "bidVolatilities", "askVolatilities"
         quotes = dataclasses.replace(self._quotes, **{name: getattr(self._quotes, name) + shifts for name in names})
-        with _one_blas_thread():
+        with one_blas_thread():
             return _FittedLocalVol(quotes, self._net, self._smoothing, refit(self._fit, shifts))
 
     def _after_move(self, spot: float, new_spot: float) -> "_FittedLocalVol":
         """Return the surface that gives at ``new_spot`` the implied volatilities that this one gives at ``spot``."""
-        with _one_blas_thread():
+        with one_blas_thread():
             before, after = (self._fit.with_forward(self._net.of(level)) for level in (spot, new_spot))
             result = refit(after, before.implied_volatilities - after.implied_volatilities)
             return _FittedLocalVol(self._quotes, self._net, self._smoothing, result)
@@ -139,7 +139,7 @@ def fitLocalVol(
     times, spreads = quotes._times, quotes.askVolatilities - quotes.bidVolatilities
     real("volatility x sqrt(time)", float(np.max(quotes.volatilities * np.sqrt(times))), 0, _MAX_DEVIATION)
     net = NetForward(quotes, Schedule.of(dividends))
-    with _one_blas_thread():
+    with one_blas_thread():
         result = fit(times, quotes.strikes, quotes.volatilities, spreads, net.of(quotes.spot.value()), smoothing)
         surface = _FittedLocalVol(quotes, net, smoothing, result)
 
@@ -154,11 +154,3 @@ def fitLocalVol(
             stacklevel=2,
         )
     return surface
-
-
-def _one_blas_thread() -> AbstractContextManager[Any]:
-    """The matrices are too small to gain from threads, and on a busy machine BLAS's threads wait for each other."""
-    import scipy.linalg  # noqa: F401  Only a library that is loaded can be limited.
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1, "blas")

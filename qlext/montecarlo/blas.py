@@ -15,7 +15,8 @@ _lock = threading.RLock()
 
 @cache
 def _libraries() -> Any:
-    """Looking for them takes milliseconds. NumPy's is loaded by now."""
+    """Looking for them takes milliseconds."""
+    import scipy.linalg  # noqa: F401  Only a library that is loaded can be limited.
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -23,6 +24,6 @@ def _libraries() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For a short piece of linear algebra. The limit may be the whole process's, so threads take turns in here."""
+    """For a piece of linear algebra. The limit may be the whole process's, so threads take turns in here."""
     with _lock, _libraries().limit(limits=1):
         yield
