@@ -46,12 +46,12 @@ class Window(NamedTuple):
     terms: int = TILE
 
     @classmethod
-    def around(cls, centre: float, law: AffineLaw, times: Array, terms: int = TILE) -> "Window":
+    def around(cls, centre: float, law: AffineLaw, times: Array) -> "Window":
         """One that few paths leave by the last of the law's ``times``."""
         usual, most = np.trapezoid([law.mean_variances, variance_bounds(law)[1]], times)
         low, high = (share * math.sqrt(usual) for share in _HALF_WIDTHS)
         # Only the left tail is heavy, and it is reached by the drift of a large variance as much as by its noise.
-        return cls(centre, min(max(0.15 * most + 2 * math.sqrt(most), low), high), terms)
+        return cls(centre, min(max(0.15 * most + 2 * math.sqrt(most), low), high))
 
     @property
     def powers(self) -> Complex:
