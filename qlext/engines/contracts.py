@@ -168,7 +168,7 @@ def _continuous_asian(option: _Option) -> Payoff:
 
 def _asian(option: _Option, average: Average) -> Payoff:
     if option.conventions.average_strike:
-        return AverageStrikeAsian(option.sign(_PLAIN), option.expiry, average)
+        return AverageStrikeAsian(Striked.plain(option.sign(_PLAIN), 0.0), option.expiry, average)
     return (GeometricAsian if average.geometric else ArithmeticAsian)(option.striked(_PLAIN), option.expiry, average)
 
 

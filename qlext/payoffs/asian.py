@@ -74,17 +74,8 @@ class ArithmeticAsian(_Asian):
         return _ArithmeticPricer(self, context)
 
 
-@dataclass(frozen=True, eq=False)
-class AverageStrikeAsian(Payoff):
-    """Pays ``max(sign * (S - A), 0)``, with the spot S at expiry and the average A. Its controls are S and A."""
-
-    sign: float
-    expiry: float
-    average: Average
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(never_negative=True, monitors=self.average.continuous)
+class AverageStrikeAsian(_Asian):
+    """An option on ``S - A``, struck at zero, with the spot S at expiry and the average A. Its controls are S and A."""
 
     @property
     def fixings(self) -> Array:
@@ -104,7 +95,7 @@ class _AverageStrikePricer(PathPricer):
         log_forwards = context.market.log_forward(context.times)
         self._forward, self._amounts = math.exp(log_forwards[self._expiry[0]]), self._weights * np.exp(log_forwards)
         self._known = past + (self._weights @ log_forwards if terms.average.geometric else self._amounts.sum())
-        if not context.parity or (terms.sign < 0 and terms.average.geometric):
+        if not context.parity or (terms.payoff.sign < 0 and terms.average.geometric):
             self.tail_time = terms.expiry
 
     def observe(self, state: Array, segments: Sequence[Segment]) -> None:
@@ -118,9 +109,9 @@ class _AverageStrikePricer(PathPricer):
     def finish(self, state: Array) -> Array:
         terms, context, (average_gain, log_geometric, spot_gain) = self._terms, self._context, state
         average = np.exp(self._known + log_geometric) if terms.average.geometric else self._known + average_gain
-        value = np.maximum(terms.sign * (self._forward * (1.0 + spot_gain) - average), 0.0)
+        value = np.maximum(terms.payoff.sign * (self._forward * (1.0 + spot_gain) - average), 0.0)
         if context.parity:  # What is left is the lesser of the spot and the average.
-            value -= self._forward * spot_gain if terms.sign > 0 else average_gain
+            value -= self._forward * spot_gain if terms.payoff.sign > 0 else average_gain
         controls = [spot_gain, average_gain / self._forward] if context.spot_controls else []
         return np.array([context.market.discount(terms.expiry) * value, *controls])
 
