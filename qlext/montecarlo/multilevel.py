@@ -8,7 +8,7 @@ random numbers, and gives two estimates: F of P(l), and D of P(l) - P(l - 1). Wi
 for the weight w between 0 and 1 that gives M' the least variance. All weights 1 is the method of Giles (2008),
 "Multilevel Monte Carlo path simulation", Operations Research 56. A weight near 0 passes over the coarser levels where
 they follow the fine paths poorly, as they do when the variance often touches zero; so this is never much worse than
-sampling the finest level alone. Where that is less work still, the last samples are of that level alone, with D = 0.
+sampling the finest level alone.
 
 The bias of the finest level L is the sum of the differences beyond it. If each is at most r times the last, each D
 bounds it by ``|D| r**(L - l + 1) / (1 - r)``.
@@ -163,11 +163,7 @@ class MultilevelEstimator:
     @property
     def finest(self) -> int:
         """The last level so far."""
-        return len(self._coupled)
-
-    @property
-    def _coupled(self) -> list[_Level]:
-        return [level for level in self._levels if level.coupled]
+        return len(self._levels) - 1
 
     def estimate(self) -> tuple[Array, Array, Array | None]:
         """The values, their standard errors, and bounds on their biases if there was a choice of level."""
@@ -183,7 +179,7 @@ class MultilevelEstimator:
         """A forecast of the work that `converge` would take."""
         plan, bias = self._plan(), float(np.mean(self._bias(), axis=0)[self._prices].max())
         added = self.refinement.levels_to_divide_bias(bias / self._target.bias)
-        if len(self._coupled) + added > self.refinement.finest:
+        if self.finest + added > self.refinement.finest:
             return math.inf
         return self._work(plan) + (2**added - 1) * self._work_of_another_level() - self._work()
 
@@ -203,8 +199,6 @@ class MultilevelEstimator:
             premature = self.refinement.trusted > 1 and least <= target.bias and any(grows)
             if most > target.bias and not premature:
                 self._lower_bias(plan)
-            elif any(grows) and (alone := self._finest_alone(plan)) is not None:
-                self._append(*alone)
             elif any(grows):
                 for level, samples in zip(self._levels, allowed, strict=True):
                     self._grow(level, samples)
@@ -230,7 +224,7 @@ class MultilevelEstimator:
 
     def _work_of_another_level(self) -> float:
         """It takes twice the steps of the finest, for the samples that either its F or its D needs to be of use."""
-        top = self._coupled[-1] if self._coupled else self._levels[0]
+        top = self._levels[-1]
         variances = np.minimum(top.safe.fine, _DIFFERENCE_WEIGHT * top.safe.difference)[self._prices]
         samples = top.samples_for(variances.max(), self._tolerance)
         return 2 * top.cost * max(samples, self._target.first_share * FIRST_COUPLED_SAMPLES)
@@ -266,28 +260,15 @@ class MultilevelEstimator:
                 each.read(self._levels[0], self._rare)
 
     def _add_level(self) -> None:
-        job = coupled_job(self._simulation, len(self._coupled) + 1, self._seed)
+        job = coupled_job(self._simulation, self.finest + 1, self._seed)
         fewest = self._target.first_share * FIRST_COUPLED_SAMPLES
-        self._append(job, min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES))
-
-    def _finest_alone(self, plan: Sequence[float]) -> tuple[Job, float] | None:
-        """A job of the finest level alone and its first samples, if its coarse paths do not earn their work."""
-        top = self._levels[-1]
-        if not top.coupled or len(top.run.job.simulations) > 2:
-            return None
-        job = Job([self._simulation(len(self._coupled), derive_key(self._seed, Stream.LEVEL, len(self._coupled), 1))])
-        samples = top.samples_for(top.safe.fine[self._prices].max(), self._tolerance)
-        if samples < FIRST_SAMPLES or samples * job.cost > self._work(plan) - self._work():
-            return None
-        return job, min(_HELD_BACK * samples, _LARGEST_GROWTH * top.samples)
-
-    def _append(self, job: Job, samples: float) -> None:
+        samples = min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES)
         self._levels.append(_Level(job, min(rounded_samples(job, samples), self._target.most_samples), self._workers))
         self._levels[-1].read(self._levels[0], self._rare)
 
     def _bias_estimates(self) -> list[tuple[_Level, Array, Array]]:
         """For each of the last few levels, what its difference says of the finest one's bias, and the error of that."""
-        r, levels = self.refinement.bias_ratio, self._coupled[self.refinement.trusted - 1 :][::-1]
+        r, levels = self.refinement.bias_ratio, self._levels[self.refinement.trusted :][::-1]
         scaled = [(level, r ** (back + 1) / (1 - r)) for back, level in enumerate(levels[:_TRUSTED_LEVELS])]
         return [(level, s * abs(level.difference), s * np.sqrt(level.reported.difference)) for level, s in scaled]
 
@@ -315,7 +296,7 @@ class MultilevelEstimator:
                 samples = level.samples * max(min(BIAS_MARGIN * error[worst] / room, 1e50) ** (1 / level.rate), 1.5)
                 options.append(((samples - plan[self._levels.index(level)]) * level.cost, samples, level))
         work, samples, level = min(options, key=lambda option: option[0], default=(math.inf, 0.0, self._levels[0]))
-        if len(self._coupled) < self.refinement.finest and self._work_of_another_level() < work:
+        if self.finest < self.refinement.finest and self._work_of_another_level() < work:
             if (total := self._work() + 2 * FIRST_COUPLED_SAMPLES * self._levels[-1].cost) > target.max_work:
                 raise target.too_much_work(max(plan), max(total, self._work(plan)))
             self._add_level()
