@@ -175,6 +175,16 @@ class ScheduledPayoff(Payoff):
         return self.times
 
 
+class ExpiringPayoff(Payoff):
+    """A payoff whose one fixing is its ``expiry``."""
+
+    expiry: float
+
+    @property
+    def fixings(self) -> Array:
+        return np.array([self.expiry])
+
+
 class Prepared(Offer):
     """Work that is done once for all the simulations of a price and of its Greeks, such as fitting a hedge."""
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff, ScheduledPayoff, Traits
+from qlext.montecarlo.payoff import Context, ExpiringPayoff, PathPricer, ScheduledPayoff, Traits
 from qlext.payoffs.monitoring.fixings import FixingsPricer
 from qlext.payoffs.striked import Striked
 from qlext.sampling.jit import Array
@@ -25,7 +25,7 @@ class Basket(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class BasketOption(Payoff):
+class BasketOption(ExpiringPayoff):
     """A payoff of a basket's level at expiry."""
 
     basket: Basket
@@ -35,10 +35,6 @@ class BasketOption(Payoff):
     @property
     def traits(self) -> Traits:
         return Traits(multi_asset=True, never_negative=self.payoff.never_negative, discontinuous=self.payoff.jump != 0)
-
-    @property
-    def fixings(self) -> Array:
-        return np.array([self.expiry])
 
     def pricer(self, context: Context) -> PathPricer:
         return _BasketPricer(self, context)
@@ -101,7 +97,7 @@ class _HimalayaPricer(FixingsPricer):
 
 
 @dataclass(frozen=True, eq=False)
-class Everest(Payoff):
+class Everest(ExpiringPayoff):
     """Pays ``notional * (1 + the least return from today + guarantee)``."""
 
     notional: float
@@ -109,10 +105,6 @@ class Everest(Payoff):
     expiry: float
 
     traits = Traits(multi_asset=True)
-
-    @property
-    def fixings(self) -> Array:
-        return np.array([self.expiry])
 
     def pricer(self, context: Context) -> PathPricer:
         return _EverestPricer(self, context)

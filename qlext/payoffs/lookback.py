@@ -10,7 +10,7 @@ import numpy as np
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Pieces, Segment
-from qlext.montecarlo.payoff import Context, Edged, PathPricer, Payoff, Prepared, Traits
+from qlext.montecarlo.payoff import Context, Edged, ExpiringPayoff, PathPricer, Payoff, Prepared, Traits
 from qlext.payoffs.controls.claims import Claim
 from qlext.payoffs.controls.static_hedge import FEWEST_STEPS, HedgeFit, Level, LevelValues, can_hedge, on_level
 from qlext.payoffs.monitoring.bridge import NO_JUMPS, maximum, skews
@@ -26,7 +26,7 @@ _NO_HEDGE: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Lookback(Payoff, Prepared, Edged):
+class Lookback(ExpiringPayoff, Prepared, Edged):
     """An option on the spot's extreme, which is drawn from the bridge over each step."""
 
     sign: float
@@ -43,10 +43,6 @@ class Lookback(Payoff, Prepared, Edged):
     def direction(self) -> float:
         """1 if the extreme is the maximum, and -1 if it is the minimum."""
         return -self.sign if self.strike is None else self.sign
-
-    @property
-    def fixings(self) -> Array:
-        return np.array([self.expiry])
 
     @property
     def threshold(self) -> float:

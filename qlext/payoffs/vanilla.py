@@ -7,7 +7,7 @@ import numpy as np
 
 from qlext.montecarlo.market import pays_cash
 from qlext.montecarlo.paths import Segment
-from qlext.montecarlo.payoff import Context, PathPricer, Pathwise, Payoff, Traits
+from qlext.montecarlo.payoff import Context, ExpiringPayoff, PathPricer, Pathwise, Payoff, Traits
 from qlext.payoffs.controls.powers import PowerControls
 from qlext.payoffs.striked import Black, Striked
 from qlext.sampling.jit import Array
@@ -16,7 +16,7 @@ _WIDE_DEVIATION = 0.4  # Of the log of the spot. Past it the spot alone follows 
 
 
 @dataclass(frozen=True, eq=False)
-class Vanillas(Payoff, Pathwise):
+class Vanillas(ExpiringPayoff, Pathwise):
     """Options with one expiry, each worth Black's price given the variance path.
 
     Willard (1997), "Calculating prices and sensitivities for path-independent derivative securities in multifactor
@@ -39,10 +39,6 @@ class Vanillas(Payoff, Pathwise):
     @property
     def prices(self) -> int:
         return len(self.payoffs)
-
-    @property
-    def fixings(self) -> Array:
-        return np.array([self.expiry])
 
     def spot_derivative(self, order: int) -> Payoff:
         return replace(self, order=order)
