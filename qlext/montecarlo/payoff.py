@@ -73,6 +73,8 @@ class PathPricer(ABC):
     cost_by_node, cost_by_path = 0.3, 1.0
     #: The fewest paths in a block for which its own Python takes a small share of the time.
     smallest_block = 1
+    #: Whether it has a hedge that is valued in the middle of each step, so that it has a bias even under a normal law.
+    hedged = False
 
     def start(self, size: int) -> Array:
         """The state of ``size`` paths at time zero."""

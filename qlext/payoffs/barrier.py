@@ -174,6 +174,7 @@ class _Pricer(PathPricer):
 class _HedgedPricer(PathPricer):
     """It samples the errors of the static hedge: at expiry, and when a barrier is hit. They are bounded."""
 
+    hedged = True
     rows = 3
     cost_by_node, cost_by_path = 1.5, 5.0
 

@@ -87,7 +87,7 @@ class _Pricer(PathPricer):
             values = LevelValues(window, context.dynamics, market, nodes)
             self._known = math.exp(log_extreme) * values.today(self._hedge, math.log(market.spot) - log_extreme)
             self._errors = values.polynomials(self._hedge.coefficients * (1 - window.powers), 0.0)
-            self.cost_by_node, self.cost_by_path = 2.5, 5.0
+            self.cost_by_node, self.cost_by_path, self.hedged = 2.5, 5.0, True
         # The hedge leaves nothing that moves with the spot at expiry, so its known mean then stands for it.
         self._by_forward = self._hedge is not None or (context.parity and terms.sign > 0)
         if terms.direction > 0 or (terms.strike is None and not self._by_forward):

@@ -63,7 +63,7 @@ class Bumps:
         base = replace(simulation, estimator=replace(simulation.estimator, light_tailed=simulation.light_tailed(terms)))
         time = base.grid.maturity
         normal = all(each.resolution(time) >= _NEARLY_NORMAL * each.deviation(time) for each in base.dynamics.assets)
-        if terms.traits.monitors and time > 0 and (bias_ratio is not None or not normal):
+        if terms.traits.monitors and time > 0 and (bias_ratio is not None or not normal or base.pricers[0].hedged):
             spots = cls(base, samples, terms).spots(range(len(base.markets)))
             if min(-spots.low, spots.high) < _NEAR * spots.scale:
                 base, bias_ratio = replace(base, grid=_graded(base.grid)), bias_ratio and math.sqrt(bias_ratio)

@@ -80,6 +80,16 @@ def test_a_continuous_barrier_against_finite_differences(kind, barrier, payoff, 
     assert_delta_and_gamma(option, expected, (0.002, 0.02), (0.003, max_error))
 
 
+@pytest.mark.parametrize("steps", [16, 24])
+def test_gamma_beside_a_barrier_on_fixed_steps_under_a_constant_volatility(steps):
+    option = ql.BarrierOption(ql.Barrier.DownOut, 99, 0, plain(), european())
+    expected = differences(
+        lambda spot: npv(option, ql.AnalyticBarrierEngine(black_scholes(heston(FLAT, spot=spot), 0.2))), 0.05
+    )
+    run(option, heston(FLAT), requiredSamples=2**14, timeSteps=steps)
+    assert_delta_and_gamma(option, expected, (0.002, 0.05), (0.003, 0.1))
+
+
 @pytest.mark.parametrize(("days", "cells"), [([1, 120, 240, 365], -5), ([91, 182, 273, 365], -100)])
 def test_a_discrete_barrier_even_on_the_eve_of_a_date(days, cells):
     def step(k, spots, held):
