@@ -46,6 +46,7 @@ BENCHMARKS = {
     "benchmarks/step_speed.py": ("--scale 0.002", "Ten times"),
     "benchmarks/time_to_tolerance.py": ("--scale 0.002", "Geometric mean"),
     "benchmarks/variance_reduction.py": ("--scale 0.002", "correlated"),
+    "benchmarks/what_each_gains.py": ("--scale 0.002", "rare outcomes"),
 }
 
 
