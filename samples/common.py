@@ -22,6 +22,7 @@ DAYS = ql.Actual365Fixed()
 #: Every day is a trading day of 1/252 years, as in the papers on realised variance.
 TRADING_DAYS = ql.Business252(ql.NullCalendar())
 SYNTHETIC_QUOTES = Path(__file__).parent / "data" / "synthetic-quotes.csv"
+INDEX_CHAIN = SYNTHETIC_QUOTES.with_name("synthetic-index-chain.csv")
 
 
 def arguments(description: str | None, samples: int | None = None, figures: bool = False) -> argparse.ArgumentParser:

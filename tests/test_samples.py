@@ -104,6 +104,11 @@ def test_make_synthetic_quotes(output_of):
     assert output_of("make_synthetic_quotes.py") == SHEET.read_text()
 
 
+def test_the_index_chain_is_what_its_script_writes(output_of):
+    stored = SHEET.with_name("synthetic-index-chain.csv").read_text()
+    assert output_of("make_synthetic_quotes.py", "--index") == stored
+
+
 def test_american_chain(output_of):
     output = output_of("american_chain.py", "--tolerance 0.02 --months 4 --strikes 100")
     for _, _, value, error, lower, upper, solved, as_european in rows(output, "(?:call|put)"):
