@@ -3,11 +3,12 @@
 import itertools
 import os
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 import QuantLib as ql
 
+from qlext.dynamics.heston.fourier import FourierPrices
+from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.errors import AccuracyWarning, Error
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
@@ -27,8 +28,10 @@ _LEAST_PRICE = 1e-13  # On a forward of 1; likewise.
 
 _STARTS = {"kappa": (1.0, 5.0), "sigma per volatility": (1.5, 5.0), "rho": (-0.7, 0.0, 0.5)}
 _SEARCHES = 2  # From the best of the starts.
-_MAX_EVALUATIONS = 60
-_TOLERANCE = 1e-6
+_MAX_STEPS = 60
+_TOLERANCE = 1e-7  # A search ends when a step lowers the loss by less than this share.
+_FIRST_DAMPING, _LARGEST_DAMPING, _DAMPING_FACTOR = 1e-2, 1e4, 5.0
+_LONGEST_STEP = 1.0
 _DIFFERENCE_STEP = 1e-5
 _LARGE_ERROR = 0.1  # Beyond this an error counts by its size, and not by its square.
 _OUTLIER_IN_MEDIAN_ERRORS, _LEAST_OUTLIER = 10.0, 0.01
@@ -56,9 +59,9 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
 
     Notes
     -----
-    Prices are ``ql.AnalyticHestonEngine``'s. The search is bounded, starts from the best of several guesses, and is
-    repeated without any gross outliers. Of more than 200 quotes it takes a sample from one week on and within 2.5
-    standard deviations. Feller's condition is not imposed, as markets seldom meet it.
+    Prices are by Fourier's transform, and agree with ``ql.AnalyticHestonEngine``'s. The search is bounded, starts from
+    the best of several guesses, and is repeated without any gross outliers. Of more than 200 quotes it takes a sample
+    from one week on and within 2.5 standard deviations. Feller's condition is not imposed, as markets seldom meet it.
 
     Examples
     --------
@@ -73,17 +76,16 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     theta, kappa, sigma, rho, v0 = starts[0]
     process = ql.HestonProcess(sample.riskFreeRate, sample.dividendYield, sample.spot, v0, kappa, theta, sigma, rho)
     model = ql.HestonModel(process)
-    with ql.SavedSettings():  # QuantLib prices at zero the options that have expired by its evaluation date.
-        ql.Settings.instance().evaluationDate = sample.referenceDate
-        errors = _errors(model, sample)
-        starts.sort(key=lambda start: np.abs(errors(start)).sum())
-        everything = np.ones(len(sample), bool)
-        _, best = min((_search(errors, start, everything) for start in starts[:_SEARCHES]), key=lambda each: each[0])
-        misses = np.abs(errors(best))
-        inliers = misses <= max(_OUTLIER_IN_MEDIAN_ERRORS * np.median(misses), _LEAST_OUTLIER)
-        if not inliers.all():
-            _, best = _search(errors, best, inliers)
-        rms = float(np.sqrt(np.mean(errors(best)[inliers] ** 2)))  # This also leaves the model at the best parameters.
+    errors = _Errors(sample, np.array([sample.riskFreeRate.timeFromReference(expiry) for expiry in sample.expiries]))
+    starts.sort(key=lambda start: np.abs(errors(start)).sum())
+    everything = np.ones(len(sample), bool)
+    _, best = min((_search(errors, start, everything) for start in starts[:_SEARCHES]), key=lambda each: each[0])
+    misses = np.abs(errors(best))
+    inliers = misses <= max(_OUTLIER_IN_MEDIAN_ERRORS * np.median(misses), _LEAST_OUTLIER)
+    if not inliers.all():
+        _, best = _search(errors, best, inliers)
+    model.setParams(ql.Array(best.tolist()))
+    rms = float(np.sqrt(np.mean(errors(best)[inliers] ** 2)))
     model.rmsErrorBp = 1e4 * rms
     if rms > _POOR_FIT * np.median(sample.volatilities):
         warnings.warn(
@@ -123,51 +125,58 @@ def _starts(quotes: Quotes) -> list[np.ndarray]:
     return [np.clip(guess, _LOWER, _UPPER) for guess in guesses]
 
 
-def _errors(model: ql.HestonModel, quotes: Quotes) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the function that gives the model some parameters, and returns model minus market volatility."""
-    engine, forwards, root_times = ql.AnalyticHestonEngine(model), quotes.forwards, np.sqrt(quotes._times)
-    options = []
-    for expiry, strike, forward in zip(quotes.expiries, quotes.strikes, forwards, strict=True):
-        payoff = ql.PlainVanillaPayoff(ql.Option.Call if strike >= forward else ql.Option.Put, strike)
-        options.append(ql.VanillaOption(payoff, ql.EuropeanExercise(expiry)))
-        options[-1].setPricingEngine(engine)
-    units = forwards * [quotes.riskFreeRate.discount(expiry) for expiry in quotes.expiries]
-    log_moneyness, deviations = np.log(quotes.strikes / forwards), quotes.volatilities * root_times
+class _Errors:
+    """Model minus market volatility, given the parameters. ``times`` are the expiries on the model's clock."""
 
-    def errors(parameters: np.ndarray) -> np.ndarray:
-        model.setParams(ql.Array(parameters.tolist()))
-        prices = np.fmax([option.NPV() for option in options] / units, _LEAST_PRICE)
-        return (black.implied_deviation_near(log_moneyness, prices, deviations) - deviations) / root_times
+    def __init__(self, quotes: Quotes, times: np.ndarray) -> None:
+        self._log_moneyness, self._root_times = np.log(quotes.strikes / quotes.forwards), np.sqrt(quotes._times)
+        self._deviations = quotes.volatilities * self._root_times
+        self._fourier = FourierPrices(times, self._log_moneyness)
 
-    return errors
+    def __call__(self, parameters: np.ndarray) -> np.ndarray:
+        deviations = black.implied_deviation_near(self._log_moneyness, self._prices(parameters), self._deviations)
+        return (deviations - self._deviations) / self._root_times
+
+    def slopes(self, parameters: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return a row for each coordinate of the search, given the ``errors`` at those parameters."""
+        vegas = black.vega(self._log_moneyness, self._deviations + errors * self._root_times) * self._root_times
+        moved = [self._prices(_moved(parameters, step)) for step in _DIFFERENCE_STEP * np.eye(len(parameters))]
+        return (moved - self._prices(parameters)) / (_DIFFERENCE_STEP * np.maximum(vegas, _LEAST_PRICE))
+
+    def _prices(self, parameters: np.ndarray) -> np.ndarray:
+        theta, kappa, sigma, rho, v0 = parameters.tolist()
+        return np.fmax(self._fourier(HestonParameters(v0, kappa, theta, sigma, rho)), _LEAST_PRICE)
 
 
-def _search(
-    errors: Callable[[np.ndarray], np.ndarray], start: np.ndarray, used: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return the least loss that is found from ``start``, and its parameters."""
-    from scipy.optimize import least_squares
+def _moved(parameters: np.ndarray, step: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(step)) == _RHO, parameters + step, parameters * np.exp(step))
 
-    is_scale = np.arange(len(start)) != _RHO
 
-    def coordinates(parameters: np.ndarray) -> np.ndarray:
-        # SciPy sizes its first step, and its differences, by the length of the point. So count from the start.
-        point = parameters - start
-        point[is_scale] = np.log(parameters[is_scale] / start[is_scale])
-        return point + 1
+def _search(errors: _Errors, start: np.ndarray, used: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the least of Huber's loss that is found from ``start``, and its parameters.
 
-    def parameters(point: np.ndarray) -> np.ndarray:
-        return np.clip(np.where(is_scale, start * np.exp(point - 1), start + point - 1), _LOWER, _UPPER)
+    The search is Levenberg and Marquardt's. It is written out because importing SciPy's takes longer than the fit.
+    """
 
-    result = least_squares(
-        lambda point: errors(parameters(point))[used],
-        np.ones(len(start)),
-        bounds=(coordinates(_LOWER), coordinates(_UPPER)),
-        loss="huber",
-        f_scale=_LARGE_ERROR,
-        diff_step=_DIFFERENCE_STEP,
-        ftol=_TOLERANCE,
-        gtol=_TOLERANCE**2,
-        max_nfev=_MAX_EVALUATIONS,
-    )
-    return result.cost, parameters(result.x)
+    def loss(misses: np.ndarray) -> float:
+        sizes = np.abs(misses[used])
+        return float(np.sum(sizes**2 - np.maximum(sizes - _LARGE_ERROR, 0.0) ** 2))
+
+    parameters, misses, damping = start, errors(start), _FIRST_DAMPING
+    for _ in range(_MAX_STEPS):
+        slopes, before = errors.slopes(parameters, misses), loss(misses)
+        weighted = slopes * used / np.maximum(np.abs(misses) / _LARGE_ERROR, 1.0)
+        gradient = weighted @ misses
+        free = np.where(gradient > 0, parameters > _LOWER, parameters < _UPPER)  # The others are held at a bound.
+        curvature, step = weighted[free] @ slopes[free].T, np.zeros(len(start))
+        unit = np.eye(len(curvature)) * (before + np.finfo(float).eps * np.trace(curvature) + np.finfo(float).tiny)
+        while damping < _LARGEST_DAMPING:
+            step[free] = -np.linalg.solve(curvature + damping * unit, gradient[free])
+            trial = np.clip(_moved(parameters, step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)), _LOWER, _UPPER)
+            if loss(trial_misses := errors(trial)) < before:
+                parameters, misses, damping = trial, trial_misses, damping / _DAMPING_FACTOR
+                break
+            damping = max(damping, _FIRST_DAMPING) * _DAMPING_FACTOR
+        if loss(misses) >= (1 - _TOLERANCE) * before:
+            break
+    return loss(misses), parameters
