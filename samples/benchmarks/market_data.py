@@ -11,7 +11,7 @@ import harness
 
 import numpy as np
 import QuantLib as ql
-from common import TODAY, heston
+from common import INDEX_CHAIN, TODAY, heston
 
 import qlext
 
@@ -78,6 +78,9 @@ def main() -> None:
         f"fitLocalVol takes {seconds_to_fit:.1f} s for {len(whole):,} quotes, {seconds_to_fit / base:.1f} times as long"
         f" as for {len(sheet)}, and reprices {qlext.fitLocalVol(whole).shareInsideSpread:.1%} inside their spreads"
     )
+    index = qlext.readQuotes(INDEX_CHAIN).select(maxStrikes=max(5, round(50 * scale)))
+    seconds = [processor_time(fit, index) for fit in (qlext.calibrateHeston, qlext.fitLocalVol)]
+    print(f"On the index chain, calibrateHeston takes {seconds[0]:.2f} s and fitLocalVol {seconds[1]:.2f} s")
 
 
 if __name__ == "__main__":

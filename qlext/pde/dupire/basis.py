@@ -51,23 +51,25 @@ class Basis:
         shares = (np.arange(_SAMPLES_PER_STEP) + 0.5) / _SAMPLES_PER_STEP
         return self.in_time(times[:-1, None] + np.diff(times)[:, None] * shares).mean(axis=1)
 
-    def log_volatility(self, parameters: np.ndarray, weights: np.ndarray, log_strikes: np.ndarray) -> np.ndarray:
-        """Return log(sigma), given a row of the slices' weights and one of log-strikes for each time."""
-        result = np.zeros(log_strikes.shape)
-        for j, (start, end) in enumerate(itertools.pairwise(self.offsets)):
-            rows = np.flatnonzero(weights[:, j])
-            result[rows] += weights[rows, j, None] * _spline(self.knots[j], parameters[start:end], log_strikes[rows])
-        return result
+    def matrix(self, weights: np.ndarray, log_strikes: np.ndarray) -> Any:
+        """Return the sparse map from the parameters to log(sigma) at each of ``log_strikes``, in a flat array.
 
-    def blocks(self, weights: np.ndarray, log_strikes: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        """Return for each time the first parameter that `log_volatility` depends on, and the derivatives from it on."""
-        parts: list[list[np.ndarray]] = [[] for _ in weights]
+        ``weights`` has a row of the slices' weights for each time, and ``log_strikes`` has a row for each time too.
+        """
+        from scipy.sparse import csr_array
+
+        places = np.cumsum(weights > 0, axis=1) - 1  # Of each slice, among those that a time has.
+        shape = *log_strikes.shape, places.max() + 1, 4
+        values, columns = np.zeros(shape), np.zeros(shape, np.int32)
         for j, knots in enumerate(self.knots):
             rows = np.flatnonzero(weights[:, j])
-            for row, values in zip(rows, _spline(knots, np.eye(len(knots)), log_strikes[rows]), strict=True):
-                parts[row].append(weights[row, j] * values)
-        firsts = self.offsets[np.argmax(weights > 0, axis=1)]
-        return [(int(first), np.hstack(part)) for first, part in zip(firsts, parts, strict=True)]
+            own, splines = _splines(knots, log_strikes[rows])
+            values[rows, :, places[rows, j]] = weights[rows, j, None, None] * splines
+            columns[rows, :, places[rows, j]] = self.offsets[j] + own
+        starts = np.arange(0, values.size + 1, values[0, 0].size, dtype=np.int32)
+        matrix = csr_array((values.ravel(), columns.ravel(), starts), (log_strikes.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix.copy()  # Which frees the room of the zeros.
 
     def table(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return times, strikes and sigma at them, close enough together for linear interpolation."""
@@ -77,8 +79,9 @@ class Basis:
         if len(log_strikes) > _MAX_TABLE_STRIKES:  # Evenly by rank, and then evenly by distance to fill the wings.
             even = np.linspace(log_strikes[0], log_strikes[-1], _MAX_TABLE_STRIKES // 3)
             log_strikes = np.unique(np.append(_thin(log_strikes, _MAX_TABLE_STRIKES - len(even)), even).round(6))
-        grid = np.broadcast_to(log_strikes, (len(times), len(log_strikes)))
-        return times, np.exp(log_strikes), np.exp(self.log_volatility(parameters, self.in_time(times), grid))
+        splines = zip(self.offsets[:-1], (_splines(knots, log_strikes) for knots in self.knots), strict=True)
+        slices = [(parameters[start + own] * values).sum(axis=1) for start, (own, values) in splines]
+        return times, np.exp(log_strikes), np.exp(self.in_time(times) @ slices)
 
     def roughness(self, deviations: np.ndarray) -> np.ndarray:
         """Return P such that parameters @ P @ parameters is the mean squared slope in time and curvature in strike.
@@ -123,12 +126,23 @@ def _extended(knots: np.ndarray) -> np.ndarray:
     return np.concatenate([left[::-1], knots, right])
 
 
-def _spline(knots: np.ndarray, coefficients: np.ndarray, log_strikes: np.ndarray) -> Any:
-    from scipy.interpolate import BSpline
+def _splines(knots: np.ndarray, log_strikes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return along a new last axis the four coefficients that a spline depends on at each point, and their weights.
 
+    This is the recursion of Cox and de Boor. Importing SciPy's would take longer than the fit of a small sheet.
+    """
     extended = _extended(knots)
-    levelled = coefficients[np.clip(np.arange(-2, len(knots) + 2), 0, len(knots) - 1)]
-    return BSpline.construct_fast(extended, levelled, 3)(np.clip(log_strikes, extended[3], extended[-4]))
+    x = np.clip(log_strikes, extended[3], extended[-4])
+    cells = extended[4:-4].searchsorted(x, "right")
+    behind, ahead = [x - extended[3 - k :][cells] for k in range(3)], [extended[4 + k :][cells] - x for k in range(3)]
+    values = [np.ones(x.shape)]
+    for degree in range(3):
+        shares = [value / (ahead[k] + behind[degree - k]) for k, value in enumerate(values)]
+        values = [ahead[k] * share for k, share in enumerate(shares)] + [np.zeros(x.shape)]
+        for k, share in enumerate(shares):
+            values[k + 1] += behind[degree - k] * share
+    levelled = np.clip(np.arange(len(knots) + 1)[:, None] + np.arange(-2, 2), 0, len(knots) - 1)
+    return levelled.take(cells, axis=0), np.stack(values, axis=-1)
 
 
 def _thin(values: np.ndarray, limit: int) -> np.ndarray:

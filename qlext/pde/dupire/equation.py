@@ -4,7 +4,12 @@ With k = strike / forward, the undiscounted out-of-the-money price u on a forwar
 
     du/dt = sigma(t, k)^2 k^2 / 2 x (d2u/dk2 + delta(k - 1)),    u(0, k) = 0.
 
-Solving for u, rather than for the call, keeps the digits of small prices in both wings.
+Solving for u, rather than for the call, keeps the digits of small prices in both wings. On nodes that are h apart, a
+step with the implicit weight theta is
+
+    (m + A) x = (m u + delta) / theta,    u' = x - (1 / theta - 1) u,    m = 2 h / (theta sigma^2 k^2 dt),
+
+where delta is 1 at the money, and A u is the fall in the slope of u at a node. So the matrix is symmetric and positive.
 """
 
 import itertools
@@ -16,6 +21,7 @@ import numpy as np
 
 _DAMPED_STEPS = 3  # Implicit steps, which smooth the delta function before Crank-Nicolson starts.
 _DEVIATIONS_TO_BOUNDARY = 6.0
+_SHORTEST_STEP = 1e-30  # Two stops may differ by rounding alone.
 
 
 class Resolution(NamedTuple):
@@ -28,6 +34,22 @@ class Resolution(NamedTuple):
 
 
 _DEFAULT = Resolution()
+
+
+class Tangents(NamedTuple):
+    """The derivatives of the prices of some expiries in a row, by the parameters p that have had an effect by then.
+
+    The earliest parameters act on these prices only through u at an earlier time, whose derivatives by them are
+    ``past``. So the variables are that u and then the other parameters, which is far fewer than a chain's p.
+    """
+
+    past: np.ndarray
+    #: For each expiry: its options, a sparse R and a dense T, where ``R @ T`` has their derivatives by the variables.
+    expiries: list[tuple[np.ndarray, Any, np.ndarray]]
+
+    def by_parameters(self, by_variables: np.ndarray) -> np.ndarray:
+        """Apply the chain rule along the first axis."""
+        return np.concatenate([self.past.T @ by_variables[: len(self.past)], by_variables[len(self.past) :]])
 
 
 class ForwardEquation:
@@ -54,16 +76,22 @@ class ForwardEquation:
 
         k = np.exp(nodes)
         gaps = np.diff(k)
-        scale = k[1:-1] ** 2 / (gaps[1:] + gaps[:-1])
-        self._below, self._above = scale / gaps[:-1], scale / gaps[1:]
-        self._source = np.where(self.log_moneyness == 0, scale, 0.0)
+        self._diagonal, self._beside = 1 / gaps[:-1] + 1 / gaps[1:], -1 / gaps[1:-1]
+        self._source = np.where(self.log_moneyness == 0, 1.0, 0.0)
+        self._thetas = np.where(np.arange(len(self.midpoints)) < _DAMPED_STEPS, 1.0, 0.5)
+        lengths = self._thetas * np.maximum(np.diff(self.times), _SHORTEST_STEP)
+        self._unit_masses = np.outer(1 / lengths, (gaps[1:] + gaps[:-1]) / k[1:-1] ** 2)
 
         self._count = len(expiries)
         self._drops: dict[float, Any] = {}
         steps = np.searchsorted(self.times, expiries) - 1
         readout = _interpolation(self.log_moneyness, log_moneyness)
-        options = {int(step): np.flatnonzero(steps == step) for step in np.unique(steps)}
-        self._expiring = {step: (each, readout[each]) for step, each in options.items()}
+        self._expiring = {}
+        for step in np.unique(steps).tolist():
+            options = np.flatnonzero(steps == step)
+            rows = readout[options]
+            used = slice(rows.indices.min(), rows.indices.max() + 1)
+            self._expiring[step] = options, rows[:, used], used
 
     def prices(self, variance: np.ndarray, drops: np.ndarray) -> np.ndarray:
         """Return the options' prices, given the local variance by step and node.
@@ -74,43 +102,49 @@ class ForwardEquation:
         prices = np.empty(self._count)
         for step, *_, u in self._march(variance, drops):
             if step in self._expiring:
-                options, readout = self._expiring[step]
-                prices[options] = readout @ u
+                options, readout, used = self._expiring[step]
+                prices[options] = readout @ u[used]
         return prices
 
     def tangents(
         self, variance: np.ndarray, drops: np.ndarray, blocks: Sequence[tuple[int, np.ndarray]]
-    ) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
-        """Yield for each expiry its options, a sparse R and a dense T, such that d prices[options] / d p = R @ T.
+    ) -> list[Tangents]:
+        """Return the exact derivatives of the discrete scheme's prices.
 
-        With ``first, block = blocks[step]``, log(sigma[step]) = block @ p[first:first + block.shape[1]]. T is du / dp,
-        the exact derivative of the discrete scheme. It stops short of the parameters that have had no effect yet.
+        With ``first, block = blocks[step]``, log(sigma[step]) = block @ p[first:first + block.shape[1]].
         """
-        tangent = np.zeros((len(self.log_moneyness), 0))
-        for step, theta, diffusion, change, drop, _ in self._march(variance, drops):
+        nodes = len(self.log_moneyness)
+        tangent, runs = np.zeros((nodes, 0)), [Tangents(np.zeros((0, 0)), [])]
+        for step, theta, mass, change, drop, _ in self._march(variance, drops):
             first, block = blocks[step]
+            first += len(runs[-1].past) - runs[-1].past.shape[1]
+            if first > 2 * nodes:
+                runs.append(Tangents(runs[-1].by_parameters(tangent[:, :first].T).T, []))
+                tangent, first = np.hstack([np.eye(nodes), tangent[:, first:]]), nodes
             known, last = tangent.shape[1], first + block.shape[1]
-            right = np.zeros((len(tangent), max(known, last)), order="F")
-            np.divide(tangent, theta, out=right[:, :known])
-            right[:, first:last] += 2 * change[:, None] * block
-            new = self._solve(theta * diffusion, right)
+            right = np.empty((len(tangent), max(known, last)), order="F")
+            np.multiply(tangent, (mass / theta)[:, None], out=right[:, :known])
+            right[:, known:] = 0.0
+            right[:, first:last] += (2 * mass * change)[:, None] * block
+            new = self._solve(mass, right)
             if theta < 1:
                 new[:, :known] -= tangent
             tangent = new if drop is None else drop @ new
             if step in self._expiring:
-                yield *self._expiring[step], tangent
+                options, readout, used = self._expiring[step]
+                runs[-1].expiries.append((options, readout, tangent[used].copy("F")))
+        return [run for run in runs if run.expiries]
 
     def _march(
         self, variance: np.ndarray, drops: np.ndarray
     ) -> Iterator[tuple[int, float, np.ndarray, np.ndarray, Any, np.ndarray]]:
-        """Yield each step's index, implicit weight, sigma^2 dt, diffusion of u, matrix of its drop or None, and u."""
+        """Yield each step's index, theta, m, diffusion of u, matrix of its drop or None, and u."""
         u = np.zeros(len(self.log_moneyness))
-        for step, diffusion in enumerate(variance * np.diff(self.times)[:, None]):
-            theta = 1.0 if step < _DAMPED_STEPS else 0.5
-            new = self._solve(theta * diffusion, u / theta + diffusion * self._source) - (1 / theta - 1) * u
-            change, drop = new - u, self._drop(drops[step]) if drops[step] > 0 else None
-            u = new if drop is None else drop @ new
-            yield step, theta, diffusion, change, drop, u
+        for step, (theta, mass) in enumerate(zip(self._thetas.tolist(), self._unit_masses / variance, strict=True)):
+            change = self._solve(mass, (mass * u + self._source) / theta) - u / theta
+            drop = self._drop(drops[step]) if drops[step] > 0 else None
+            u = u + change if drop is None else drop @ (u + change)
+            yield step, theta, mass, change, drop, u
 
     def _drop(self, c: float) -> Any:
         if c not in self._drops:
@@ -118,12 +152,11 @@ class ForwardEquation:
             self._drops[c] = _interpolation(self.log_moneyness, before) / (1 - c)
         return self._drops[c]
 
-    def _solve(self, diffusion: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Solve (1 - diffusion x k^2 / 2 x d2/dk2) u = right, with u = 0 at both boundaries."""
-        from scipy.linalg.lapack import dgtsv
+    def _solve(self, mass: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Solve (m + A) x = right, with x = 0 at both boundaries."""
+        from scipy.linalg.lapack import dptsv
 
-        below, above = diffusion * self._below, diffusion * self._above
-        return dgtsv(-below[1:], 1 + below + above, -above[:-1], right, overwrite_b=True)[3]
+        return dptsv(mass + self._diagonal, self._beside, right, overwrite_d=True, overwrite_b=True)[2]
 
 
 def _time_grid(stops: np.ndarray, resolution: Resolution) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The implied volatilities that a local volatility gives some options, and their derivatives by its parameters."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -22,12 +22,24 @@ class _Grid:
     """The forward equation at one resolution, and the basis at its steps and nodes."""
 
     def __init__(self, equation: ForwardEquation, basis: Basis, forward: Forward):
-        self.equation, self._basis, self.drops = equation, basis, forward.drops(equation.times)
-        self.weights = basis.over_steps(equation.times)
-        self.log_strikes = equation.log_moneyness + forward.log(equation.midpoints)[:, None]
+        self.equation, self.drops = equation, forward.drops(equation.times)
+        log_strikes = equation.log_moneyness + forward.log(equation.midpoints)[:, None]
+        self._shape, self._matrix = log_strikes.shape, basis.matrix(basis.over_steps(equation.times), log_strikes)
 
     def variance(self, parameters: np.ndarray) -> np.ndarray:
-        return np.exp(2 * self._basis.log_volatility(parameters, self.weights, self.log_strikes))
+        return np.exp(self._matrix @ (2 * parameters)).reshape(self._shape)
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, np.ndarray]]:
+        """For each step, the first parameter that log(sigma) depends on, and its derivatives from that one on."""
+        matrix, nodes, blocks = self._matrix, self._shape[1], []
+        for start in range(0, matrix.shape[0], nodes):
+            ends = matrix.indptr[start : start + nodes + 1]
+            columns, values = matrix.indices[ends[0] : ends[-1]], matrix.data[ends[0] : ends[-1]]
+            first, width = int(columns.min()), np.ptp(columns) + 1
+            cells = (columns - first) * nodes + np.arange(nodes).repeat(np.diff(ends))
+            blocks.append((first, np.bincount(cells, values, width * nodes).reshape(width, nodes).T))
+        return blocks
 
 
 class SmileModel:
@@ -52,7 +64,6 @@ class SmileModel:
         self._coarse = self._fine
         if basis.size > _MOST_EXACT_DERIVATIVES:
             self._coarse = _Grid(ForwardEquation(*options, forward.drop_times, _COARSE), basis, forward)
-        self._blocks = basis.blocks(self._coarse.weights, self._coarse.log_strikes)
 
     def volatilities(self, parameters: np.ndarray) -> np.ndarray:
         """Return each option's implied volatility."""
@@ -70,18 +81,24 @@ class SmileModel:
         deviations = self._implied(self._coarse.equation.prices(variance, self._coarse.drops))
         vegas = black.vega(self.log_moneyness, deviations) * self._root_times
         per_price = np.divide(1, vegas, out=np.zeros(len(vegas)), where=vegas > _MIN_VEGA)
-        factors = list(_trimmed(self._coarse.equation.tangents(variance, self._coarse.drops, self._blocks)))
-        matrix = np.zeros((self.basis.size, self.basis.size))
-        for options, readout, tangent in factors:
-            scaled = readout * (per_price * np.sqrt(weights))[options, None]
-            # With more options than nodes, the triangle of a QR decomposition has the same square in fewer rows.
-            rows = (np.linalg.qr(scaled, "r") if len(scaled) > len(tangent) else scaled) @ tangent
-            matrix[: rows.shape[1], : rows.shape[1]] += rows.T @ rows
+        runs = self._coarse.equation.tangents(variance, self._coarse.drops, self._coarse.blocks)
+        matrix, scales = np.zeros((self.basis.size, self.basis.size)), per_price * np.sqrt(weights)
+        for run in runs:
+            square = np.zeros(run.expiries[-1][2].shape[1:] * 2)
+            for options, readout, tangent in run.expiries:
+                rows = _fewest_rows(readout.toarray() * scales[options, None]) @ tangent
+                square[: rows.shape[1], : rows.shape[1]] += rows.T @ rows
+            square = run.by_parameters(run.by_parameters(square).T)
+            matrix[: len(square), : len(square)] += square
 
         def gradient(errors: np.ndarray) -> np.ndarray:
             result, scaled = np.zeros(self.basis.size), weights * errors * per_price
-            for options, readout, tangent in factors:
-                result[: tangent.shape[1]] += scaled[options] @ readout @ tangent
+            for run in runs:
+                own = np.zeros(run.expiries[-1][2].shape[1])
+                for options, readout, tangent in run.expiries:
+                    own[: tangent.shape[1]] += scaled[options] @ readout @ tangent
+                own = run.by_parameters(own)
+                result[: len(own)] += own
             return result
 
         return matrix, gradient
@@ -90,8 +107,6 @@ class SmileModel:
         return black.implied_deviation_near(self.log_moneyness, prices, self.deviations)
 
 
-def _trimmed(tangents: Iterator[tuple[np.ndarray, Any, np.ndarray]]) -> Iterator[tuple[np.ndarray, ...]]:
-    """Keep only the nodes that each expiry's options are read from."""
-    for options, readout, tangent in tangents:
-        nodes = np.unique(readout.indices)
-        yield options, readout[:, nodes].toarray(), tangent[nodes]
+def _fewest_rows(matrix: np.ndarray) -> np.ndarray:
+    """Return a matrix with the same square: with more rows than columns, the triangle of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, "r")) if len(matrix) > matrix.shape[1] else matrix
