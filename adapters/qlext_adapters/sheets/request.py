@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
+from dateutil.relativedelta import weekday
+
 from qlext_adapters.errors import Error
 
 
@@ -30,6 +32,10 @@ class Request:
     strike_unit: str | None = None
     price_unit: str | None = None
     duplicates: str | None = None
+    exercise: str | None = None
+    strike_scale: float | None = None
+    monthly_expiry: weekday | None = None
+    call_code: str | None = None
 
 
 class Questions:

@@ -16,6 +16,7 @@ REASONS = {
     "other date": "the quote is of another date",
     "other underlying": "the quote is on another underlying",
     "other expiry": "the quote is for another expiry",
+    "other style": "the option has another style of exercise",
     "other root": "another root of the same underlying has more quotes for that expiry",
     "expired": "the expiry is not after the reference date",
     "no bid": "the bid is zero or missing; to use last prices, leave out the bid and the ask with columns",
@@ -30,6 +31,12 @@ REASONS = {
     "no implied volatility": "no volatility gives the price",
     "in the money": "the out-of-the-money side is kept instead",
 }
+
+# The reasons for which a quote that was wanted is of no use.
+_LOSSES = (
+    *("not a number", "no expiry", "no strike", "not an option", "no bid", "no ask", "crossed", "no forward"),
+    *("placeholder volatility", "incomplete smile", "under intrinsic value", "no implied volatility"),
+)
 
 
 class Skipped:
@@ -47,8 +54,19 @@ class Skipped:
 
     def nothing_left(self) -> Error:
         """Return the error for a sheet of which all was left out."""
-        causes = [
-            f"{count:,} from row {self._first_rows[reason]} on, where {REASONS[reason]}"
-            for reason, count in self.counts.most_common()
-        ]
+        causes = [self._cause(reason) for reason, _ in self.counts.most_common()]
         return Error(". Skipped: ".join(["there are no quotes to use below the header", *causes]))
+
+    def about_losses(self, kept: int) -> list[str]:
+        """Return a warning if most of the quotes that have a figure were lost."""
+        losses = Counter({reason: self.counts[reason] for reason in _LOSSES})
+        # An option in the money is no loss if its twin is kept, or is too far out to have a bid.
+        twins = min(self.counts["in the money"], kept + self.counts["no bid"])
+        losses["in the money"] = self.counts["in the money"] - twins
+        if losses.total() <= kept + twins:
+            return []
+        causes = [self._cause(reason) for reason, count in losses.most_common(2) if count]
+        return [". Skipped: ".join([f"most of the quotes are lost, and only {kept:,} are kept", *causes])]
+
+    def _cause(self, reason: str) -> str:
+        return f"{self.counts[reason]:,} from row {self._first_rows[reason]} on, where {REASONS[reason]}"

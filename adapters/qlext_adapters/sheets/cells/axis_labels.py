@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from qlext_adapters.sheets.cells.dates import is_date, tenor_of
+from qlext_adapters.sheets.cells.months import month_of
 from qlext_adapters.sheets.cells.numbers import is_number
 
 _WHAT = r"k|strike|iv|vol|volatility|moneyness|mny"
@@ -62,4 +63,4 @@ def label_of(heading: str) -> Label | None:
     # Five digits are a strike before they are a spreadsheet's date.
     if is_number(text) and not (len(text) >= 8 and is_date(text)):
         return Label("number", text, term)
-    return Label("expiry", text, term) if tenor_of(text) or is_date(text) else None
+    return Label("expiry", text, term) if tenor_of(text) or is_date(text) or month_of(text) else None

@@ -34,7 +34,8 @@ _NAMES = {
         " business date, as of, as of date, cob, cob date, today",
         "act date, data date, dt trade, trade dt, trad dt, val date, obs date, observation date, snapshot date,"
         " price date, market date, trading date, quote datetime, quote time, quote read time, quote timestamp",
-        "timestamp, time stamp, datetime, snapshot time, quote unix time, creation timestamp",
+        "timestamp, time stamp, datetime, snapshot time, quote unix time",
+        "creation timestamp",
     ),
     "spot": (
         "spot, spot price, spot level, s, s0, underlying spot, index level, stock price",
@@ -102,6 +103,7 @@ _NAMES = {
         "type, cp, pc, cp type, contract type",
         "side, flag, kind, option kind",
     ),
+    "exercise": ("exercise style, exercise type, option style, exercise, style, exercise style code",),
     "contract": (
         "contract, contract symbol, contract name, contract code, option symbol, option code, instrument name,"
         " instrument, option, osi, occ symbol, option ticker, security, code, name, description",

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+# One letter or sign, but not the k or m of a thousand or a million.
+_MARKED = re.compile(r"(.*\d) ?(?:[a-jln-z*\u2020]|\([a-z]\))", re.IGNORECASE)
 _WITHOUT_GROUPS = {mark: str.maketrans(mark, ".", f"{group} '\u2019") for mark, group in (".,", ",.")}
 
 
@@ -45,6 +48,12 @@ def read_numbers(
                     break
         values = {text: _parse(text, mark or ".") for text in texts}
         column.values = np.array([values[text] for text in column.texts], float)
+
+
+def without_marks(column: Column) -> Column:
+    """Return a column of prices without the marks after them, such as the s of a settlement price."""
+    plain = {text: found[1] if (found := _MARKED.fullmatch(text)) else text for text in dict.fromkeys(column.texts)}
+    return replace(column, texts=np.array([plain[text] for text in column.texts], object))
 
 
 def is_number(text: str) -> bool:

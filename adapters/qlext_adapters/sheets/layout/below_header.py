@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from qlext_adapters.sheets.cells.headings import (
     meaning_of,
     moves_the_forward,
 )
+from qlext_adapters.sheets.cells.months import month_of
 from qlext_adapters.sheets.cells.numbers import is_number
+from qlext_adapters.sheets.cells.styles import STYLES, style_of
 from qlext_adapters.sheets.layout.grid import Grid
 from qlext_adapters.sheets.request import Questions
 
@@ -129,8 +131,12 @@ def _choose(
     for other in others:
         if order(other) == order(best) and any(row.at(other) != row.at(best) for row in rows):
             cause = f"row {header_row}: both {headings[best]!r} and {headings[other]!r} could be the {term}"
-            if headings[best].casefold() == headings[other].casefold() or rivals[best].rank == NAMED:
-                questions.ask(f"{cause}; rename one")
+            if headings[best].casefold() == headings[other].casefold():
+                count = [heading.casefold() for heading in headings[:other]].count(headings[other].casefold())
+                name = f"{headings[other]}.{count}"
+                questions.ask_columns(f"{cause}; say what the later one is, as {name!r}", {name: None})
+            elif rivals[best].rank == NAMED:
+                questions.ask_columns(f"{cause}; name only one of them", {headings[other]: None})
             elif term not in ("type", "contract", "underlying"):
                 questions.ask_columns(f"{cause}; name one of them", {headings[best]: term})
             break
@@ -150,6 +156,13 @@ def unread_headings(
         and moves_the_forward(heading)
         and not ((usual := meaning_of(heading, {})) and usual.term in (*replaced, "strike"))
     ]
+
+
+def are_codes(texts: Iterable[str]) -> bool:
+    """Tell whether some cells hold two codes that may stand for calls and puts, but are not their usual names."""
+    codes = {text for text in texts if not is_missing(text)}
+    types = set(map(type_of, codes))
+    return len(codes) == 2 and types != {CALL, PUT} and (types == {0} or all(map(is_number, codes)))
 
 
 def row_numbers(rows: Sequence[Row]) -> np.ndarray:
@@ -188,8 +201,14 @@ def _confirmed(meaning: Meaning, heading: str, sample: list[str], headings: list
     term, name = meaning.term, key(heading)
     if meaning.rank == NAMED and term != "type":
         return meaning
+    if term in ("contract", "type") and meaning.rank != NAMED and mostly(lambda text: text.casefold() in STYLES):
+        return Meaning("exercise", _BY_CONTENT)
+    if term == "exercise":
+        return meaning if mostly(style_of) else None
     if term in ("contract", "underlying", "price", "type") and mostly(contract_of):
         return Meaning("contract", 0, meaning.side)
+    if term == "type" and name != "iscall" and are_codes(sample):
+        return None  # Nothing here says which is the call.
     if meaning.rank == NAMED:
         return meaning
     if term == "underlying" and name == "underlying" and mostly(is_number):
@@ -209,5 +228,6 @@ def _confirmed(meaning: Meaning, heading: str, sample: list[str], headings: list
     if term == "referenceDate" and meaning.rank > 0:
         return meaning if mostly(is_date) else None
     if term == "expiry" and meaning.rank > 0:
-        return meaning if mostly(lambda text: is_number(text) or tenor_of(text) or is_date(text)) else None
+        tests = is_number, tenor_of, is_date, month_of
+        return meaning if mostly(lambda text: any(test(text) for test in tests)) else None
     return meaning

@@ -16,6 +16,7 @@ from qlext_adapters.sheets.cells.numbers import is_number, rough_value
 from qlext_adapters.sheets.layout.header import Header, find_header
 from qlext_adapters.sheets.request import Request
 from qlext_adapters.sheets.sources import text_files, workbooks
+from qlext_adapters.sheets.sources.json_records import json_rows
 from qlext_adapters.sheets.sources.workbooks import Worksheet
 
 MAX_BYTES = 200_000_000
@@ -60,7 +61,12 @@ def read_grid(source: Any, request: Request) -> Grid:
         raise Error(f"sheet={request.worksheet!r} names a worksheet, but this is not a workbook")
     if data is None:
         return _from_frame(source, request)
-    return _from_text(text_files.plain(data if isinstance(data, str) else text_files.decode(data)), request)
+    if isinstance(data, bytes) and data.startswith(workbooks.PARQUET) and data.endswith(workbooks.PARQUET):
+        return _from_frame(workbooks.parquet_frame(data), request)
+    content = text_files.plain(data if isinstance(data, str) else text_files.decode(data))
+    if (records := json_rows(content, request.columns)) is None:
+        return _from_text(content, request)
+    return _from_rows(_all(records), content.strip(), request)
 
 
 def _is_frame(source: Any) -> bool:
@@ -117,10 +123,13 @@ def _from_frame(frame: Any, request: Request) -> Grid:
         (frame.index.start, frame.index.step) != (0, 1)
         and _has_no_other_axis(list(workbooks.frame_rows(frame.iloc[:_HEADER_SEARCH_ROWS], True)), request)
     )
-    rows = _all(workbooks.frame_rows(frame, with_index))
+    return _from_rows(_all(workbooks.frame_rows(frame, with_index)), ", ".join(map(str, frame.columns)), request)
+
+
+def _from_rows(rows: list[Row], start: str, request: Request) -> Grid:
     if header := find_header(rows[:_HEADER_SEARCH_ROWS], request.columns):
         return Grid(rows, header)
-    raise _no_header_error(", ".join(map(str, frame.columns)))
+    raise _no_header_error(start)
 
 
 def _has_no_other_axis(rows: list[Row], request: Request) -> bool:

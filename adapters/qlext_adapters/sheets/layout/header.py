@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -37,11 +38,13 @@ class Header(NamedTuple):
 
 def find_header(rows: list[Row], columns: Mapping[str, str | None]) -> Header | None:
     """Return the first header of a list that names the most terms; or, if that is no full list, a matrix's."""
-    candidates = (header for start in range(len(rows)) for header in _list_headers(rows, start, columns))
+    candidates = [header for start in range(len(rows)) for header in _list_headers(rows, start, columns)]
+    # A table about the underlying may name more terms than the chain does, but it has no strikes.
+    if chains := [each for each in candidates if each.is_complete and "strike" in _terms(each.headings, columns)]:
+        return _with_repeats_named(max(chains, key=lambda header: header.merit), columns)
     best = max(candidates, key=lambda header: header.merit, default=None)
+    best = best and _with_repeats_named(best, columns)
     is_list = best is not None and best.is_complete
-    if best and is_list and "strike" in _terms(best.headings, columns):
-        return best
     # Without a strike it is a list of contract codes, unless its own rows are the header of a matrix.
     starts = range(best.end if best and is_list else len(rows) - 1)
     return next(filter(None, (_matrix_header(rows, start, columns) for start in starts)), best)
@@ -52,6 +55,17 @@ def tidy(cells: tuple[str, ...]) -> list[str]:
     headings = ["" if _PANDAS_BLANK.fullmatch(cell) else cell[:_MAX_HEADING].replace("\n", " ") for cell in cells]
     repeats = map(_PANDAS_REPEAT.fullmatch, headings)
     return [r[1] if r and r[1] in headings else heading for r, heading in zip(repeats, headings, strict=True)]
+
+
+def _with_repeats_named(header: Header, columns: Mapping[str, str | None]) -> Header:
+    """Give a repeated heading the name that ``columns`` has for it: as in pandas, "Bid.1" is the second "Bid"."""
+    headings, named = [], {name.strip().casefold() for name in columns}
+    seen: Counter[str] = Counter()
+    for heading in header.headings:
+        numbered = f"{heading}.{seen[heading.casefold()]}"
+        headings.append(numbered if numbered.casefold() in named else heading)
+        seen[heading.casefold()] += 1
+    return header._replace(headings=headings)
 
 
 def _terms(headings: list[str], columns: Mapping[str, str | None]) -> set[str]:

@@ -7,14 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from qlext_adapters.sheets.cells.contract_codes import Contract, contract_of, type_of
-from qlext_adapters.sheets.cells.dates import is_date, is_plain_date
+from qlext_adapters.sheets.cells.dates import is_plain_date
 from qlext_adapters.sheets.cells.entries import Column, Row, Table
 from qlext_adapters.sheets.cells.headings import CALL, NAMED, PRICE_TERMS, PUT, QUOTE_TERMS, Meaning, key, side_named
 from qlext_adapters.sheets.layout import below_header
 from qlext_adapters.sheets.layout.grid import Grid
-from qlext_adapters.sheets.layout.titles import read_titles
+from qlext_adapters.sheets.layout.titles import lone_date, read_titles
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.skipped import Skipped
+
+CODES = "codes"  # It starts the name of each column that may tell calls from puts by codes of its own.
 
 _SIDED_TERMS = (*QUOTE_TERMS, "type", "contract")
 _NEEDED_BESIDE_VOLATILITIES = ("referenceDate", "spot", "underlyingPrice", "expiry", "strike", "rate", "dividendYield")
@@ -55,7 +57,7 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     table.terms_at = {position: meanings[position].term for position in read}
     table.skipped.add("remark", below_header.row_numbers(remarks))
     sections = _sections(titles, remarks, rows)
-    undated = [row for row in titles + remarks if row.number not in sections["expiry"] or not is_date(_line(row))]
+    undated = [row for row in titles + remarks if row.number not in sections["expiry"] or not lone_date(_line(row))]
     table.titles, table.unread = read_titles(undated)
     table.unread += below_header.unread_headings(header.headings, read, meanings, request.columns)
     if len(table):
@@ -66,7 +68,20 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
             if term not in table and texts and min(texts) < table.rows[-1]:
                 above = np.searchsorted(list(texts), table.rows)
                 table.columns[term] = Column.of(["", *texts.values()], [0, *texts], term)[above]
+        if "type" not in table:
+            table.columns |= _coded_columns(rows, header.headings, read, request)
     return table
+
+
+def _coded_columns(rows: list[Row], headings: list[str], read: set[int], request: Request) -> dict[str, Column]:
+    left_out = {name.strip().casefold() for name, term in request.columns.items() if term is None}
+    return {
+        f"{CODES} {position}": below_header.column_at(rows, position, heading)
+        for position, heading in enumerate(headings)
+        if position not in read
+        and heading.casefold() not in left_out
+        and below_header.are_codes({row.at(position) for row in rows})
+    }
 
 
 def _has(meanings: dict[int, Meaning], term: str) -> bool:
@@ -179,11 +194,11 @@ def _add_contract_terms(table: Table) -> None:
 
 def _sections(titles: list[Row], remarks: list[Row], rows: list[Row]) -> dict[str, dict[int, str]]:
     """Return by row the expiries and the types that head the quotes below them."""
-    bare_dates = [row for row in remarks if rows and row.number < rows[-1].number and is_date(_line(row))]
-    # A date alone in a title is that of the quotes, unless more such follow and the first quotes would have none.
+    bare_dates = [row for row in remarks if rows and row.number < rows[-1].number and lone_date(_line(row))]
+    # A lone date in a title is that of the quotes, unless more such follow and the first quotes would have none.
     if bare_dates and bare_dates[0].number > rows[0].number:
-        bare_dates += [row for row in titles[-1:] if is_date(_line(row))]
-    expiries = {row.number: _line(row) for row in bare_dates}
+        bare_dates += [row for row in titles[-1:] if lone_date(_line(row))]
+    expiries = {row.number: lone_date(_line(row)) for row in bare_dates}
     types = {}
     for row in titles + remarks:
         if stated := read_titles([row])[0].get("expiry"):

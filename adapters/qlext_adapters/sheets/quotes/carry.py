@@ -50,8 +50,8 @@ def read_spot(table: Table, request: Request, questions: Questions) -> float | N
     if column is None or not column.filled.any():
         questions.ask("there is no spot, in a column or a title", spot="...")
         return None
-    _check_prices(column)
     try:
+        _check_prices(column)
         return _agreed(column[column.filled], "spot", "the sheet")
     except Error as conflict:
         questions.ask(conflict, spot="...")
@@ -87,6 +87,7 @@ def ask_for_rates(table: Table, has_parity: bool, in_underlying: bool, request: 
     """Ask for what the forwards and discounts still need: any two of rate, yield and forward, or put-call parity."""
     has_rate = "rate" in request.given or "rate" in table or "discount" in table
     has_yield = "dividendYield" in request.given or "dividendYield" in table
+    has_yield |= "dividends" in request.given and "forward" not in table and not has_parity
     if has_parity and in_underlying and not (has_rate or has_yield):
         questions.ask("there is no rate, and prices in units of the underlying do not imply one", rate="...")
     if has_parity or has_rate + has_yield + ("forward" in table) >= 2:

@@ -7,12 +7,12 @@ from qlext_adapters.sheets.cells.contract_codes import type_of
 from qlext_adapters.sheets.cells.dates import is_date
 from qlext_adapters.sheets.cells.entries import Cell, Table
 from qlext_adapters.sheets.cells.headings import CALL, PRICE_TERMS, PUT, QUOTE_TERMS, key, meaning_of
-from qlext_adapters.sheets.cells.numbers import read_numbers
+from qlext_adapters.sheets.cells.numbers import read_numbers, without_marks
 from qlext_adapters.sheets.quotes import carry, expiries
 from qlext_adapters.sheets.request import Questions, Request
 
 
-def settle_columns(table: Table, request: Request, questions: Questions) -> None:
+def settle_columns(table: Table, request: Request, questions: Questions, notes: list[str]) -> None:
     """Drop the columns that are empty or that an argument replaces, and take from the titles what is then missing."""
     replaced = request.given & {"spot", "rate", "dividendYield"}
     if request.expiry and len(texts := table.distinct("expiry")) == 1 and not is_date(texts[0]):
@@ -29,11 +29,18 @@ def settle_columns(table: Table, request: Request, questions: Questions) -> None
             table.unread.append(cells[0].heading)
             continue
         if rival := next((cell for cell in cells if cell.text != cells[0].text), None):
+            argument = {"forward": "dividendYield", "discount": "rate"}.get(term, term)
+            if argument in request.given:
+                continue
             cause = rival.error(f"and {cells[0].text!r} in row {cells[0].row} could each be the {term}")
-            questions.ask(cause, **{term if term not in ("forward", "discount") else "dividendYield": "..."})
+            questions.ask(cause, **{argument: "ql.Date(...)" if term == "referenceDate" else "..."})
         table.fill(term, cells[0])
+        notes += [f"the spot from {cells[0].heading!r} in row {cells[0].row}"] * (term == "spot")
     if request.expiry and "expiry" not in table:
         table.fill("expiry", Cell(table.header_row, "expiry", request.expiry.isoformat()))
+    if "expiry" not in table and (cell := expiries.in_title(table, request)):
+        table.fill("expiry", cell)
+        notes.append(f"{cell.text!r} in row {cell.row} taken as the expiry")
     if request.option_type and "type" in table:
         raise Error(f"optionType is for a sheet without types, but this has them in {table.columns['type'].heading!r}")
     # A code's strike is exact, where a moneyness or a delta beside it is rounded.
@@ -88,6 +95,7 @@ def read_figures(table: Table, counted: bool, request: Request, questions: Quest
     else:
         table["type"] = np.full(len(table), float(request.option_type or 0))
 
+    table.columns |= {term: without_marks(table.columns[term]) for term in PRICE_TERMS if term in table}
     coded = table.columns.pop("codedStrike", None)
     from_codes = coded is not None and np.array_equal(coded.texts, table.columns["strike"].texts)
     optional = [*PRICE_TERMS, "bidVolatility", "askVolatility"] if "volatility" in table else []

@@ -4,13 +4,15 @@ import re
 from datetime import date
 
 import numpy as np
-from dateutil.relativedelta import relativedelta
+from dateutil.relativedelta import FR, relativedelta
 
 from qlext_adapters.errors import Error
 from qlext_adapters.sheets.cells.dates import LAST_YEAR, ORDERS, is_date, parse_date, tenor_of
-from qlext_adapters.sheets.cells.entries import Column, Table
+from qlext_adapters.sheets.cells.entries import Cell, Column, Table
 from qlext_adapters.sheets.cells.headings import key
+from qlext_adapters.sheets.cells.months import day_in, month_of
 from qlext_adapters.sheets.cells.numbers import is_number
+from qlext_adapters.sheets.layout.titles import lone_date
 from qlext_adapters.sheets.request import Questions, Request
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365 / 12, "years": 365.0}
@@ -25,6 +27,39 @@ _BUSINESS_DAYS = re.compile(r"business|trading|working", re.IGNORECASE)
 _ROLL_DAYS = 7  # Holidays and settlement lags move an expiry no farther from its tenor.
 _LONGEST_IN_YEARS = 50  # Plain numbers beyond this are not years.
 _LONGEST_FRACTION = 10  # Fractions up to this are years, as a chain that ends within ten days is far-fetched.
+
+
+def in_title(table: Table, request: Request) -> Cell | None:
+    """Return the one date in the titles that is well after the user's reference date, and so can only be the expiry."""
+    if request.reference_date is None:
+        return None
+    later = {}
+    for cell in table.titles.get("referenceDate", []):
+        dates = {parse_date(cell.text, order) for order in ([request.date_order] if request.date_order else ORDERS[:2])}
+        if all((each - request.reference_date).days > _ROLL_DAYS for each in dates if each) and lone_date(
+            f"{cell.heading} {cell.text}"
+        ):
+            later[cell.text] = cell
+    return next(iter(later.values())) if len(later) == 1 else None
+
+
+def date_the_months(table: Table, epoch: date, request: Request, questions: Questions) -> None:
+    """Replace each expiry that is only a month by its date."""
+    column, rule = table.columns["expiry"], request.monthly_expiry
+    months = {text: month for text in column.distinct() if (month := month_of(text))}
+    if rule and not months:  # A spreadsheet turns a month into its first day.
+        firsts = ({text: parse_date(text, order, epoch) for text in column.distinct()} for order in ORDERS)
+        found = next((each for each in firsts if all(day and day.day == 1 for day in each.values())), None)
+        if found is None:
+            raise column.cell(0).error("is not a month, and nor is any other expiry; leave out monthlyExpiry")
+        months = {text: day for text, day in found.items() if day}
+    if months and rule is None:
+        cause = column.first(column.texts == next(iter(months))).error(
+            "is a month; say on which day its options expire"
+        )
+        questions.ask(cause, monthlyExpiry="'third-friday'")
+    for text, month in months.items():
+        column.texts = np.where(column.texts == text, str(day_in(month, rule or FR(3))), column.texts)
 
 
 def is_count(column: Column, request: Request) -> bool:

@@ -16,7 +16,7 @@ _LIKELY_VOLATILITY = 1.0  # Bids of no type that are mostly under this are more 
 
 def has_prices(table: Table) -> bool:
     """Tell whether there are prices of options whose type is known."""
-    return bool((~np.isnan(_mid_prices(table)) & (table["type"] != 0)).any())
+    return bool((~np.isnan(mid_prices(table)) & (table["type"] != 0)).any())
 
 
 def has_volatilities(table: Table) -> bool:
@@ -41,7 +41,8 @@ def sides_disagree(table: Table) -> bool:
 def screen(table: Table, rates_are_stated: bool, request: Request, questions: Questions) -> bool:
     """Skip the junk, and set mid prices and decimal volatilities. Return whether the prices are the quotes.
 
-    Entries that have a price and no volatility are kept for put-call parity; see `skip_without_volatility`.
+    Entries that have a price and no volatility are kept, for put-call parity and in case the volatilities turn out to
+    be those of another forward; see `skip_without_volatility`.
     """
     if not has_prices(table) and not has_volatilities(table):
         _ask_what_is_quoted(table, questions)
@@ -63,9 +64,15 @@ def screen(table: Table, rates_are_stated: bool, request: Request, questions: Qu
         units.scale_volatilities(column, own_unit, is_chain, is_quoted and not from_prices and not questions)
     if "volatility" not in table:
         table["volatility"] = (table["bidVolatility"] + table["askVolatility"]) / 2
-    if not from_prices and (rates_are_stated or not has_prices(table)):
+    if not from_prices and not has_prices(table):
         skip_without_volatility(table)
     return from_prices
+
+
+def skip_without_price(table: Table) -> None:
+    """Skip the entries that have no price, or no type to go with it."""
+    table.skip(table["type"] == 0, "not an option")
+    table.skip(np.isnan(table["price"]), "no price")
 
 
 def skip_without_volatility(table: Table) -> None:
@@ -90,9 +97,14 @@ def merge_duplicates(table: Table, from_prices: bool, request: Request, question
         column = next(column for column in table.present([term, *QUOTE_TERMS]) if column.first(conflicts).text)
         first = column.cell(kept[options[np.argmax(conflicts)]])
         cause = f"conflicts with {first.text!r} in row {first.row}, for the same expiry and strike"
-        if not table["type"].any():
-            cause += " (if one is a call and the other a put, map their column to 'type' with columns)"
-        questions.ask(column.first(conflicts).error(cause), duplicates="'first', 'last' or 'mean'")
+        if not table.distinct("type") and _mostly_twice(options, conflicts):
+            cause += (
+                ". Most strikes are quoted twice like that, as calls and puts are, and those must not be merged: map"
+                " the column that tells them apart to 'type' with columns. Only if they are of one type, see duplicates"
+            )
+            questions.ask(column.first(conflicts).error(cause))
+        else:
+            questions.ask(column.first(conflicts).error(cause), duplicates="'first', 'last' or 'mean'")
     if request.duplicates == "mean":
         for column in table.present(QUOTE_TERMS):
             known = ~np.isnan(column.values)
@@ -103,7 +115,12 @@ def merge_duplicates(table: Table, from_prices: bool, request: Request, question
     table.keep(kept)
 
 
-def _mid_prices(table: Table) -> np.ndarray:
+def _mostly_twice(options: np.ndarray, conflicts: np.ndarray) -> bool:
+    counts = np.bincount(options)
+    return bool(np.sum(counts[options[conflicts]] == 2) > max(len(counts) / 2, _FEWEST_STEPS - 1))
+
+
+def mid_prices(table: Table) -> np.ndarray:
     """Return the middle of bid and ask. Where the sheet has those, a last price never stands in: it may be days old."""
     return (table["bid"] + table["ask"]) / 2 if "bid" in table and "ask" in table else table["price"]
 
@@ -111,8 +128,9 @@ def _mid_prices(table: Table) -> np.ndarray:
 def _prices_are_the_quotes(table: Table, rates_are_stated: bool, request: Request) -> bool:
     """Choose between a chain's prices and its volatilities.
 
-    A vendor's volatilities are right only with the vendor's forward. So they are taken if the sheet has that, or if
-    the user asks for them, or if the prices are only last trades; and else they are implied anew.
+    A vendor's volatilities are right only with the vendor's forward. So they are taken if the sheet may have that, or
+    if the user asks for them, or if the prices are only last trades; and else they are implied anew. Those that are
+    taken are held against the prices once the forwards are known.
     """
     if not (has_prices(table) and has_volatilities(table)):
         return has_prices(table)
@@ -133,10 +151,10 @@ def _screen_prices(table: Table, from_prices: bool) -> None:
         _screen_spreads(table, "bid", "ask", from_prices, True)
     else:
         table.columns = {term: column for term, column in table.columns.items() if term not in ("bid", "ask")}
-    prices = _mid_prices(table)
+    prices = mid_prices(table)
     table["price"] = np.where(prices > 0, prices, np.nan)
     if from_prices:
-        table.skip(np.isnan(table["price"]), "no price")
+        skip_without_price(table)
     _check_sides(table, from_prices)
 
 
@@ -167,7 +185,7 @@ def _check_sides(table: Table, from_prices: bool) -> None:
 def _ask_what_is_quoted(table: Table, questions: Questions) -> None:
     """Ask about prices of no type, and go on as if they were volatilities."""
     terms = ("bid", "ask") if "bid" in table and "ask" in table else ("price",)
-    if not all(term in table for term in terms) or np.isnan(_mid_prices(table)).all():
+    if not all(term in table for term in terms) or np.isnan(mid_prices(table)).all():
         if "volatility" in table or ("bidVolatility" in table and "askVolatility" in table):
             return
         raise Error(
@@ -175,7 +193,7 @@ def _ask_what_is_quoted(table: Table, questions: Questions) -> None:
         )
     columns = {table.columns[term].heading: f"{term}Volatility" if term != "price" else "volatility" for term in terms}
     cause = f"row {table.header_row}: nothing says whether {' and '.join(map(repr, columns))} are of calls or of puts"
-    if np.nanmedian(_mid_prices(table)) < _LIKELY_VOLATILITY:
+    if np.nanmedian(mid_prices(table)) < _LIKELY_VOLATILITY:
         questions.ask_columns(
             f"{cause}. If they are prices, pass optionType or map a column to 'type'; if volatilities, name them so",
             columns,

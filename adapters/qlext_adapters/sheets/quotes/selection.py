@@ -1,16 +1,19 @@
-"""One date and one underlying, from a file that may hold several."""
+"""One date, one underlying and one style of exercise, from a file that may hold several."""
 
+import re
 from datetime import date
 
 import numpy as np
 
 from qlext_adapters.errors import Error
-from qlext_adapters.sheets.cells.entries import Table, groups, members, numbered
+from qlext_adapters.sheets.cells.entries import Column, Table, groups, members, numbered
+from qlext_adapters.sheets.cells.styles import style_of
 from qlext_adapters.sheets.request import Questions, Request
 from qlext_adapters.sheets.sources.text_files import some
 
 # Exchanges list weekly, quarterly and afternoon-settled series under the usual root and one of these.
 _SERIES_SUFFIXES = ("W", "Q", "P", "PM")
+_OF_LISTING = re.compile("creat|list|issue", re.IGNORECASE)
 _STEM_OF_FUTURES = 2  # The letters that all of a product's futures share.
 
 
@@ -39,10 +42,31 @@ def choose_underlying(table: Table, request: Request, questions: Questions) -> N
             return
 
 
+def choose_style(table: Table, request: Request, questions: Questions) -> str | None:
+    """Keep the entries of one style of exercise, and return it; or None if nothing says."""
+    column = table.columns.pop("exercise", None)
+    if column is None:
+        return request.exercise
+    styles = np.array([style_of(text) or "" for text in column.texts])
+    if request.exercise is None and (unknown := column.filled & (styles == "")).any():
+        questions.ask(
+            column.first(unknown).error("is neither American nor European"), exercise="'american' or 'european'"
+        )
+    found = sorted(set(styles.tolist()) - {""})
+    if len(found) < 2:
+        return request.exercise or next(iter(found), None)
+    if request.exercise is None:
+        cause = f"column {column.heading!r} has both American and European options; choose one style"
+        questions.ask(cause, exercise="'american' or 'european'")
+    style = request.exercise or found[0]
+    table.skip(~np.isin(styles, (style, "")), "other style")
+    return style
+
+
 def choose_date(table: Table, request: Request, questions: Questions) -> date | None:
     """Keep the entries of one date, and return it; or None if it is not known."""
     given, column = request.reference_date, table.columns.get("referenceDate")
-    if column is None or np.isnan(column.values).all():
+    if column is None or np.isnan(column.values).all() or _are_listing_dates(table, column):
         if given is None:
             questions.ask("there is no date of the quotes, in a column or a title", referenceDate="ql.Date(...)")
         return given
@@ -88,7 +112,19 @@ def _are_futures(table: Table, names: np.ndarray, distinct: list[str]) -> bool:
 
 def _is_history(table: Table, ordinals: np.ndarray) -> bool:
     """Tell several days' quotes from one day's with the dates of their last trades."""
-    if any(len(column.distinct()) > 1 for column in table.present(["spot", "underlyingPrice"])):
+    if any(len(column.distinct()) > 1 for column in table.present(["spot", "underlyingPrice"])[:1]):
         return True
+    return _has_repeats(table, ordinals)
+
+
+def _are_listing_dates(table: Table, column: Column) -> bool:
+    """Tell whether each option has its own date of creation. One such date for all is that of the snapshot."""
+    ordinals = column.filled_down().values
+    differ = np.nanmin(ordinals) < np.nanmax(ordinals)
+    return bool(differ and _OF_LISTING.search(column.heading)) and not _has_repeats(table, ordinals)
+
+
+def _has_repeats(table: Table, ordinals: np.ndarray) -> bool:
+    """Tell whether any option is quoted on two dates."""
     options = [numbered(column.texts) for column in table.present(["expiry", "strike", "codedStrike", "type"])]
     return not options or groups(*options).max() < groups(np.nan_to_num(ordinals), *options).max()

@@ -9,10 +9,10 @@ import numpy as np
 from qlext_adapters.errors import Error
 from qlext_adapters.sheets.cells.dates import is_date, read_dates
 from qlext_adapters.sheets.cells.entries import Table
-from qlext_adapters.sheets.cells.headings import meaning_of
+from qlext_adapters.sheets.cells.headings import VOLATILITY_TERMS, meaning_of
 from qlext_adapters.sheets.layout import lists, matrices, unseen_cells
 from qlext_adapters.sheets.layout.grid import read_grid
-from qlext_adapters.sheets.quotes import carry, completion, expiries, screening, selection, strikes, units
+from qlext_adapters.sheets.quotes import carry, completion, expiries, option_types, screening, selection, strikes, units
 from qlext_adapters.sheets.quotes.deltas import read_pillars
 from qlext_adapters.sheets.request import Questions, Request
 
@@ -31,6 +31,8 @@ class Sheet:
         with its "volatility", "bidVolatility", "askVolatility", mid "price", "bid" and "ask", or NaN.
     strike_unit : "price"; "forward" for shares of the forward; or "delta", negative for a put and 0 at the money.
     from_prices : whether the prices are the quotes, and not the volatilities.
+    volatilities_are_named : whether the user has asked for the sheet's volatilities.
+    exercise : "american" or "european", if the user or the sheet says.
     in_underlying : whether prices are in units of the underlying.
     stated : by term and by days to expiry, the sheet's rates, dividend yields, forwards and discounts.
     notes : how the sheet was understood, for the summary.
@@ -41,6 +43,8 @@ class Sheet:
     table: Table
     strike_unit: str
     from_prices: bool
+    volatilities_are_named: bool
+    exercise: str | None
     in_underlying: bool
     stated: dict[str, dict[int, float]]
     notes: list[str]
@@ -71,13 +75,15 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     del grid  # It is the larger part of the memory.
     if not len(table):
         raise Error(f"there are no quotes below the header in row {table.header_row}")
-    completion.settle_columns(table, request, questions)
+    completion.settle_columns(table, request, questions, notes)
     if not completion.has_axes(table, request, questions):
         return None
     completion.skip_blanks(table)
     selection.choose_underlying(table, request, questions)
 
     today = _read_times_and_figures(table, worksheet.epoch, request, questions)
+    exercise = selection.choose_style(table, request, questions)
+    option_types.read_coded_types(table, request, questions, notes)
     questions.gaps += unseen_cells.about_hidden_rows(worksheet, table)
 
     spot_column = table.columns.get("spot")
@@ -86,6 +92,8 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
     spot = carry.read_spot(table, request, questions)
     rates_are_stated = all(term in table or term in request.given for term in ("rate", "dividendYield"))
     if strikes.by_delta(table):
+        if request.strike_scale is not None:
+            raise Error("strikeScale is for a sheet with strikes, but this one is quoted by delta")
         strike_unit, from_prices = "delta", False
         read_pillars(table, request, questions)
         notes.append("strikes from deltas, with any butterflies taken as smile strangles")
@@ -93,6 +101,7 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
         strike_unit = "forward" if strikes.read_strikes(table, spot, request, questions) else "price"
         from_prices = screening.screen(table, rates_are_stated, request, questions)
         if strike_unit == "price" and spot and not questions:
+            strikes.ask_for_scale(table.columns["strike"], spot, request, questions)
             limit = np.inf if from_prices else strikes.MAX_STRIKE_RATIO
             strikes.check_strikes(table.columns["strike"], table["strike"], spot, limit)
     if table.sides_assumed and "price" not in table:
@@ -108,11 +117,13 @@ def _read(source: Any, request: Request, questions: Questions) -> Sheet | None:
 
     unread = [_about_unread(heading, table) for heading in dict.fromkeys(table.unread)]
     warnings = questions.gaps + questions.warnings + unread
-    return Sheet(today, spot or np.nan, table, strike_unit, from_prices, in_underlying, stated, notes, warnings)
+    how = strike_unit, from_prices, bool(set(request.columns.values()) & set(VOLATILITY_TERMS)), exercise, in_underlying
+    return Sheet(today, spot or np.nan, table, *how, stated, notes, warnings)
 
 
 def _read_times_and_figures(table: Table, epoch: date, request: Request, questions: Questions) -> date:
     """Keep the live options of one date, and return it. Only then are numbers read, so that no other row matters."""
+    expiries.date_the_months(table, epoch, request, questions)
     counted, stamps = expiries.is_count(table.columns["expiry"], request), table.distinct("referenceDate")
     if request.reference_date and (len(stamps) == 1 or not all(map(is_date, stamps))):
         del table.columns["referenceDate"]  # There is nothing to choose from, so the argument replaces it.

@@ -13,6 +13,7 @@ STRIKE_UNITS = ("price", "spot", "forward")
 
 MAX_STRIKE_RATIO = 100.0
 _MAX_NEAREST_STRIKE_RATIO = 3.0
+_NEARLY = 1.1  # A chain of one side only may stop short of the spot.
 _LEAST_PERCENT = 10.0  # A moneyness above this is in percent.
 _MONEYNESS = re.compile(r"moneyness|mny|relative|log|^(?:ln)?k[sf]0?$|spot|forward|fwd")
 _LOGARITHM = re.compile(r"log|^lnk")
@@ -50,6 +51,8 @@ def read_strikes(table: Table, spot: float | None, request: Request, questions: 
     at_the_money = np.isin(column.texts, [text for text in column.distinct() if pillar_of(text)])
     if (unread := np.isnan(column.values) & ~at_the_money).any():
         raise column.first(unread).error("is not a number")
+    if request.strike_scale is not None:
+        column.values = np.round(column.values * request.strike_scale, 10)
     in_percent = says_percent(column.heading) or any("%" in text for text in column.distinct())
     unit = request.strike_unit or _unit(
         column, bool(in_percent or at_the_money.any()), spot, table.is_matrix, questions
@@ -76,6 +79,20 @@ def read_strikes(table: Table, spot: float | None, request: Request, questions: 
     return unit == "forward"
 
 
+def ask_for_scale(column: Column, spot: float, request: Request, questions: Questions) -> None:
+    """Ask for the power of ten that brings the strikes about the spot, if none is near it as they stand."""
+    low, high = column.values.min(), column.values.max()
+    if np.abs(np.log(column.values / spot)).min() <= np.log(_MAX_NEAREST_STRIKE_RATIO):
+        return
+    scale = 10.0 ** np.round(np.log10(spot / np.median(column.values)))
+    if low * scale / _NEARLY <= spot <= high * scale * _NEARLY:
+        cause = f"is far from the spot of {spot:g}, as all the strikes are"
+        if any(low <= centre <= high for centre in (1, 100)):
+            cause += " (if they are a moneyness, pass strikeUnit='spot' or 'forward' instead)"
+        questions.ask(column.cell(0).error(cause), strikeScale=f"{scale * (request.strike_scale or 1):g}")
+        column.values = column.values * scale
+
+
 def check_strikes(column: Column, strikes: np.ndarray, spot: float, limit: float = MAX_STRIKE_RATIO) -> None:
     """Refuse strikes that are not in the units of the spot."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -83,7 +100,8 @@ def check_strikes(column: Column, strikes: np.ndarray, spot: float, limit: float
     if (far := ratios > (limit if ratios.min() <= _MAX_NEAREST_STRIKE_RATIO else 0)).any():
         raise column.first(far).error(
             f"is a strike of {strikes[far][0]:g}, far from the spot of {spot:g}. For a moneyness pass"
-            " strikeUnit='spot' or 'forward'; if a thousands separator is the cause, see decimalMark"
+            " strikeUnit='spot' or 'forward'; for other units, strikeScale; if a thousands separator is the cause, see"
+            " decimalMark"
         )
 
 

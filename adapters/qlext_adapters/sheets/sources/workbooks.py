@@ -18,7 +18,7 @@ from qlext_adapters.sheets.cells.entries import Row
 from qlext_adapters.sheets.sources.percent_formats import percent_of
 from qlext_adapters.sheets.sources.text_files import plain, printable
 
-XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+XLSX, XLS, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 RECALCULATE = "open the workbook in a spreadsheet program and save it, so that its formulas are calculated"
 
 _MAX_COLUMNS = 2_000  # A cell in Excel's last column would otherwise cost 16,384 cells in each such row.
@@ -56,6 +56,18 @@ def worksheets(data: bytes, max_bytes: int) -> list[Worksheet]:
         return list(_xlsx(data, max_bytes) if data.startswith(XLSX) else _xls(data))
 
 
+def parquet_frame(data: bytes) -> Any:
+    """Return the data frame in a Parquet file."""
+    try:
+        import pandas
+
+        return pandas.read_parquet(io.BytesIO(data))
+    except ImportError as error:
+        raise Error("reading Parquet needs pandas and an engine for it; run pip install pandas pyarrow") from error
+    except Exception as error:
+        raise Error(f"cannot read this Parquet file ({printable(str(error))})") from error
+
+
 def frame_rows(frame: Any, with_index: bool) -> Iterator[Row]:
     """Return the rows of a pandas or Polars data frame, headings first."""
     if hasattr(frame, "iter_rows"):
@@ -68,7 +80,7 @@ def frame_rows(frame: Any, with_index: bool) -> Iterator[Row]:
         body = frame.reset_index(allow_duplicates=True).itertuples(index=False, name=None)
         if not with_index:
             headings, body = [row[1:] for row in headings], (row[1:] for row in body)
-    return _rows(map(_spell, row) for part in (headings, body) for row in part)
+    return rows_of(map(spell, row) for part in (headings, body) for row in part)
 
 
 @contextmanager
@@ -108,7 +120,7 @@ def _xlsx(data: bytes, max_bytes: int) -> Iterator[Worksheet]:
                 texts = [
                     ""
                     if cell.value is None or (number, i) in found.uncalculated
-                    else _spell(cell.value, cell.number_format)
+                    else spell(cell.value, cell.number_format)
                     for i, cell in enumerate(row)
                 ]
             if not number:
@@ -118,7 +130,7 @@ def _xlsx(data: bytes, max_bytes: int) -> Iterator[Worksheet]:
     epoch = EPOCH_1904 if book.epoch.year == EPOCH_1904.year else EPOCH_1900
     for sheet in book.worksheets:
         found = Worksheet(sheet.title, sheet.sheet_state != "visible", epoch)
-        found.rows = _rows(cells(sheet, found))
+        found.rows = rows_of(cells(sheet, found))
         yield found
 
 
@@ -158,12 +170,12 @@ def _xls(data: bytes) -> Iterator[Worksheet]:
 
     book = xlrd.open_workbook(file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
 
-    def spell(cell: Any) -> str:
+    def text_of(cell: Any) -> str:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#N/A")
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return _spell(xlrd.xldate_as_datetime(cell.value, book.datemode))
-        return _spell(cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
+            return spell(xlrd.xldate_as_datetime(cell.value, book.datemode))
+        return spell(cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
 
     for sheet in book.sheets():
         rows = list(sheet.get_rows())
@@ -171,7 +183,7 @@ def _xls(data: bytes) -> Iterator[Worksheet]:
             sheet.name,
             bool(sheet.visibility),
             EPOCH_1904 if book.datemode else EPOCH_1900,
-            _rows([list(map(spell, row)) for row in rows]),
+            rows_of([list(map(text_of, row)) for row in rows]),
             hidden_rows={i + 1 for i, row in sheet.rowinfo_map.items() if row.hidden},
             hidden_columns={i for i, column in sheet.colinfo_map.items() if column.hidden or not column.width},
             empty_results={
@@ -183,7 +195,8 @@ def _xls(data: bytes) -> Iterator[Worksheet]:
         )
 
 
-def _rows(rows: Iterable[Iterable[str]]) -> Iterator[Row]:
+def rows_of(rows: Iterable[Iterable[str]]) -> Iterator[Row]:
+    """Number some rows from 1, and yield those that are not empty."""
     for number, row in enumerate(rows, 1):
         cells = tuple(row)
         if len(cells) > _MAX_COLUMNS or number > _LAST_EXCEL_ROW:
@@ -192,7 +205,7 @@ def _rows(rows: Iterable[Iterable[str]]) -> Iterator[Row]:
             yield Row(number, cells)
 
 
-def _spell(value: Any, number_format: str = "") -> str:
+def spell(value: Any, number_format: str = "") -> str:
     """Return a cell's text: in full precision, with any percent sign that it shows, and with a clear decimal mark."""
     if value is None or str(value) in ("nan", "NaT", "<NA>"):
         return ""
