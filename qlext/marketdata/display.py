@@ -31,10 +31,16 @@ class Summary:
     """A table with a row for each expiry, and what was assumed and left out."""
 
     def __init__(
-        self, smiles: list[Smile], today: ql.Date, spot: float, notes: tuple[str, ...], skipped: Mapping[str, int]
+        self,
+        smiles: list[Smile],
+        today: ql.Date,
+        spot: float,
+        exercise: str,
+        notes: tuple[str, ...],
+        skipped: Mapping[str, int],
     ) -> None:
         total = sum(len(smile.strikes) for smile in smiles)
-        self._above = [f"{total:,} quotes of {today.ISO()} on a spot of {spot:g}, taken as European options"]
+        self._above = [f"{total:,} quotes of {today.ISO()} on a spot of {spot:g}, taken as {exercise.title()} options"]
         if notes:
             self._above.append(f"Read with: {'; '.join(notes)}")
         self._rows = [_row(smile) for smile in smiles]

@@ -67,6 +67,17 @@ class Schedule:
         """The ex-dividend dates."""
         return [ql.Date(day) for day, _, _ in self.payments]
 
+    def times_from(self, today: ql.Date) -> np.ndarray:
+        """The Actual/365 time of each."""
+        return np.array([(day - today.serialNumber()) / 365 for day, _, _ in self.payments])
+
+    def levels(self, spot: float, growths: np.ndarray) -> np.ndarray:
+        """The spot's mean over its growth: at first, and after each dividend whose growth is given."""
+        levels = [spot]
+        for growth, (_, cash, share) in zip(growths.tolist(), self.payments, strict=False):
+            levels.append(levels[-1] * (1 - share) - cash / growth)
+        return np.array(levels)
+
     def first_difference(self, other: "Schedule") -> ql.Date | None:
         """The first date on which they do not pay the same, if there is one."""
         differences = set(self.payments) ^ set(other.payments)

@@ -1,6 +1,7 @@
 """Each expiry's forward F and discount factors, D at the rate and Q at the dividend yield, with F = spot Q / D.
 
 Any two of the three give the third. The user's rates come first, then the sheet's, then put-call parity.
+Q holds any discrete dividends too, which come on top of a yield that the user gives.
 Whatever is overruled is compared with what is used, and a large disagreement is reported.
 """
 
@@ -13,6 +14,7 @@ import QuantLib as ql
 
 from qlext.errors import Error
 from qlext.marketdata.curves import Rate, discount_at
+from qlext.marketdata.dividends import Schedule
 from qlext.marketdata.parity import Parity, fit_parity
 from qlext_adapters.sheets.cells.entries import members
 from qlext_adapters.sheets.quotes.carry import REPLACED
@@ -41,25 +43,50 @@ class Carry(NamedTuple):
 
 
 class Forwards:
-    """Finds the `Carry` of each expiry. It adds to the sheet's notes and warnings."""
+    """Finds the `Carry` of each expiry. ``parities`` take the prices for European, until they are replaced."""
 
-    def __init__(self, sheet: Sheet, today: ql.Date, rate: Rate | None, dividend_yield: Rate | None) -> None:
+    def __init__(
+        self, sheet: Sheet, today: ql.Date, rate: Rate | None, dividend_yield: Rate | None, dividends: Schedule | None
+    ) -> None:
         self.sheet, self.today, self.rate, self.dividend_yield = sheet, today, rate, dividend_yield
+        self.dividends = dividends or Schedule()
+        self.knows_dividends = dividends is not None or dividend_yield is not None
         self._all_days = [int(days) for days in np.unique(sheet.table["expiry"])]
-        self._parities = self._fit_parities()
+        self.parities = self._fit_parities()
+        if dividends is not None and dividend_yield is None and not (self.parities or self._sheet_has_forwards()):
+            self.dividend_yield = 0.0
+            sheet.notes.append("no borrow cost, as nothing shows one")
         self._rates_suffice = self._stated_rates_give_stated_forwards()
         self._sources: dict[str, dict[str, None]] = {"forwards": {}, "discounts": {}}
         self._complaints: dict[str, tuple[float, str]] = {}
 
     def by_expiry(self) -> dict[int, Carry]:
         """Return the carry by days to expiry. An expiry that has no forward is left out."""
-        carries = {days: carry for days in self._all_days if (carry := self._carry(days))}
+        self._complaints.clear()
+        return {days: carry for days in self._all_days if (carry := self._carry(days))}
+
+    def report(self, carries: dict[int, Carry], trust_parity: bool) -> None:
+        """Add to the sheet's notes where the carries came from, and to its warnings what disagrees with them."""
         for days, carry in carries.items():
-            self._compare_forwards(days, carry.forward, carry.discount)
-            self._compare_rates(days, carry)
+            parity = self.parities.get(days) if trust_parity else None
+            self._compare_forwards(days, carry.forward, carry.discount, parity)
+            self._compare_rates(days, carry, parity)
         self.sheet.notes.extend(f"{what} from {' and '.join(how)}" for what, how in self._sources.items() if how)
         self.sheet.warnings.extend(message for _, message in self._complaints.values())
-        return carries
+
+    def has_rate(self) -> bool:
+        """Tell whether the user or the sheet states the discounts."""
+        return self.rate is not None or bool(self.sheet.stated["rate"] or self.sheet.stated["discount"])
+
+    def are_the_sheets(self, carries: dict[int, Carry]) -> bool:
+        """Tell whether the forwards are those that the sheet itself states, and so those of its volatilities."""
+        stated = self.sheet.stated
+        if stated["forward"]:
+            return all(_gap(stated["forward"].get(d, math.inf), c.forward) <= _SAME_FORWARD for d, c in carries.items())
+        return bool(stated["rate"] and stated["dividendYield"] and "spot" in self.sheet.table)
+
+    def _sheet_has_forwards(self) -> bool:
+        return bool(self.sheet.stated["forward"] or self.sheet.stated["dividendYield"])
 
     def _fit_parities(self) -> dict[int, Parity]:
         table = self.sheet.table
@@ -79,7 +106,26 @@ class Forwards:
             return None if rate is None else discount_at(rate, term, self.today, days)
 
         discount = factor(self.rate, "rate") or self.sheet.stated["discount"].get(days)
-        return discount, factor(self.dividend_yield, "dividendYield")
+        dividend = factor(self.dividend_yield, "dividendYield")
+        if dividend and self.dividend_yield is not None and self.dividends.payments:
+            dividend *= self._left_by_dividends(days, discount, self.dividend_yield)
+        return discount, dividend
+
+    def _left_by_dividends(self, days: int, discount: float | None, dividend_yield: Rate) -> float:
+        """Return the share of the forward that is left when the dividends are paid on top of the user's yield."""
+        expiry, rate = self.today + days, self.rate
+        if rate is None:  # It only carries the dividends to the expiry, so a rough rate will do.
+            if not discount and days in self.parities and self.parities[days].discount > 0:
+                discount = self.parities[days].discount
+            rate = -math.log(discount or 1.0) * 365 / days
+        paid = self.dividends.between(self.today, expiry)
+        growths = [
+            discount_at(dividend_yield, "dividendYield", self.today, each) / discount_at(rate, "rate", self.today, each)
+            for each in (date - self.today for date in paid.dates)
+        ]
+        if (left := paid.levels(self.sheet.spot, np.array(growths))[-1] / self.sheet.spot) <= 0:
+            raise Error(f"the dividends up to {expiry.ISO()} take all of the spot's forward, or more")
+        return float(left)
 
     def _stated_rates_give_stated_forwards(self) -> bool:
         for days in self._all_days:
@@ -91,11 +137,12 @@ class Forwards:
 
     def _carry(self, days: int) -> Carry | None:
         spot, (discount, dividend) = self.sheet.spot, self._stated(days)
-        forward, parity = self.sheet.stated["forward"].get(days), self._parities.get(days)
+        forward, parity = self.sheet.stated["forward"].get(days), self.parities.get(days)
+        and_dividends = ", less the dividends" * bool(self.dividends.payments and self.dividend_yield is not None)
         if discount:
             self._sources["discounts"]["the rate"] = None
         if discount and dividend and (forward is None or self.dividend_yield is not None or self._rates_suffice):
-            self._sources["forwards"]["the rate and the dividend yield"] = None
+            self._sources["forwards"]["the rate and the dividend yield" + and_dividends] = None
             return Carry(spot * dividend / discount, discount, dividend)
         if forward is None and parity is None:
             return None
@@ -133,7 +180,7 @@ class Forwards:
         """Return parity's discount. A slope says little of a short expiry's rate, so that comes from the others."""
         lines = {
             each: (-math.log(parity.discount) * 365 / each, parity.discount_error)
-            for each, parity in self._parities.items()
+            for each, parity in self.parities.items()
             if parity.discount > 0 and parity.discount_error < _USABLE_DISCOUNT
         }
         rates = {
@@ -150,7 +197,7 @@ class Forwards:
             self._complain("rough", 0, f"put-call parity gives the rate only roughly, as {rough}; better pass rate=...")
         return math.exp(-np.interp(days, list(rates), list(rates.values())) * days / 365)
 
-    def _compare_forwards(self, days: int, used: float, discount_used: float) -> None:
+    def _compare_forwards(self, days: int, used: float, discount_used: float, parity: Parity | None) -> None:
         """Compare the forward with each source that it did not come from."""
 
         def compare(other: float, source: str, tolerance: float, remedy: str) -> None:
@@ -164,14 +211,14 @@ class Forwards:
         if discount and dividend:
             remedy = "the sheet's forward is used, and not its dividend yield"
             compare(self.sheet.spot * dividend / discount, "the rates give", _FORWARD_DISAGREEMENT, remedy)
-        if parity := self._parities.get(days):
+        if parity:
             implied = self._implied_forward(parity, discount_used, None)
             tolerance = _PARITY_DISAGREEMENT + _STANDARD_ERRORS * self._relative_noise(parity)
             compare(implied, "put-call parity gives", tolerance, "check the spot and the dividend yield")
 
-    def _compare_rates(self, days: int, carry: Carry) -> None:
+    def _compare_rates(self, days: int, carry: Carry, parity: Parity | None) -> None:
         """Compare the rate and the dividend yield with each source that they did not come from."""
-        time, expiry, parity = days / 365, self._expiry(days), self._parities.get(days)
+        time, expiry = days / 365, self._expiry(days)
         rate, dividend_yield = (-math.log(factor) / time for factor in (carry.discount, carry.dividend_discount))
 
         def compare(discount: float, source: str, error: float) -> None:

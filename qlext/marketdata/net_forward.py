@@ -16,7 +16,7 @@ from qlext.marketdata.quotes import Quotes
 from qlext.pde.dupire.forward import Forward
 
 #: The dividends may take all but the exponential of minus this from the forward, between two expiries.
-_LARGEST_LOG_DROP = 3.0
+LARGEST_LOG_DROP = 3.0
 
 
 class NetForward:
@@ -24,8 +24,8 @@ class NetForward:
 
     def __init__(self, quotes: Quotes, schedule: Schedule) -> None:
         self._quotes, self.schedule = quotes, schedule.between(quotes.referenceDate, max(quotes.expiries))
-        days, self._cash, self._shares = np.reshape(self.schedule.payments, (-1, 3)).T
-        self._times = (days - quotes.referenceDate.serialNumber()) / 365
+        _, self._cash, self._shares = np.reshape(self.schedule.payments, (-1, 3)).T
+        self._times = self.schedule.times_from(quotes.referenceDate)
         self.dividend_yield = self._yield_left() if self.schedule.payments else quotes.dividendYield
 
     def of(self, spot: float) -> Forward:
@@ -35,20 +35,13 @@ class NetForward:
         def growth(time: float) -> float:
             return yields.discount(time) / rates.discount(time)
 
-        levels = self._levels(spot, np.array([growth(time) for time in self._times.tolist()]))
+        levels = self.schedule.levels(spot, np.array([growth(time) for time in self._times.tolist()]))
         drops = (self._cash > 0) & (self._times > 0)
         return Forward(
             lambda time: growth(time) * levels[self._times.searchsorted(time, "right")],
             self._times[drops],
             (1 - levels[1:] / (levels[:-1] * (1 - self._shares)))[drops],
         )
-
-    def _levels(self, spot: float, growths: np.ndarray) -> np.ndarray:
-        """X at first and after each of the first dividends, at which G is ``growths``."""
-        levels = [spot]
-        for growth, cash, share in zip(growths, self._cash, self._shares, strict=False):
-            levels.append(levels[-1] * (1 - share) - cash / growth)
-        return np.array(levels)
 
     def _yield_left(self) -> ql.YieldTermStructureHandle:
         from scipy.optimize import brentq
@@ -60,11 +53,11 @@ class NetForward:
         def excess(log: float, expiry: float) -> float:
             paid = self._times <= expiry
             growths = np.exp(np.interp(self._times[paid], [*times, expiry], [*logs, log])) / discounts[paid]
-            return math.exp(log) * self._levels(spot, growths)[-1] - spot * gross.discount(expiry)
+            return math.exp(log) * self.schedule.levels(spot, growths)[-1] - spot * gross.discount(expiry)
 
         for expiry in np.unique(quotes._times).tolist():
             carried = logs[-1] + math.log(gross.discount(expiry) / gross.discount(times[-1]))
-            low, high = carried - _LARGEST_LOG_DROP, carried + _LARGEST_LOG_DROP
+            low, high = carried - LARGEST_LOG_DROP, carried + LARGEST_LOG_DROP
             if not excess(low, expiry) < 0 < excess(high, expiry):
                 date = quotes.referenceDate + round(365 * expiry)
                 raise Error(f"the dividends up to {date.ISO()} take nearly all of the spot's forward, or more")

@@ -40,10 +40,23 @@ class Parity(NamedTuple):
         return float(np.average(forwards, weights=self.weights))
 
 
+def weights_of(spreads: np.ndarray) -> np.ndarray:
+    """Return 1 for each pair, but for a wide one the inverse square of its spread against the median."""
+    weights = np.ones(len(spreads))
+    if (known := spreads > 0).any():
+        weights[known] = np.minimum(np.median(spreads[known]) / spreads[known], 1) ** 2
+    return weights
+
+
+def scatter(misses: np.ndarray) -> float:
+    """Return the standard deviation of some misses about zero, whatever their outliers."""
+    return float(_DEVIATION_PER_MEDIAN * np.median(np.abs(misses)))
+
+
 def fit_parity(strikes: np.ndarray, differences: np.ndarray, spreads: np.ndarray) -> Parity:
     """Fit the line: Siegel's repeated medians find the outliers, and least squares fits the rest.
 
-    ``spreads`` are the pairs' bid-ask spreads, or NaN; a wide pair's weight is the inverse square of its spread.
+    ``spreads`` are the pairs' bid-ask spreads, or NaN.
     """
     from scipy.stats import siegelslopes
 
@@ -52,15 +65,13 @@ def fit_parity(strikes: np.ndarray, differences: np.ndarray, spreads: np.ndarray
     money = strikes[min(int(np.sum(differences > 0)), len(strikes) - 1)]
     near = np.sort(np.argsort(np.abs(strikes - money), kind="stable")[:count])
     strikes, differences, spreads = strikes[near], differences[near], spreads[near]
-    weights = np.ones(len(strikes))
-    if (known := spreads > 0).any():
-        weights[known] = np.minimum(np.median(spreads[known]) / spreads[known], 1) ** 2
+    weights = weights_of(spreads)
     if len(strikes) == 1:
         return Parity(strikes, differences, weights, 0.0, np.nan, np.inf)
 
     slope, intercept = siegelslopes(differences, strikes)
     misses = np.abs(differences - intercept - slope * strikes)
-    kept = misses <= _OUTLIER * max(_DEVIATION_PER_MEDIAN * np.median(misses), _LEAST_NOISE * money * abs(slope))
+    kept = misses <= _OUTLIER * max(scatter(misses), _LEAST_NOISE * money * abs(slope))
     strikes, differences, weights = strikes[kept], differences[kept], weights[kept]
     distances = strikes - np.average(strikes, weights=weights)
     leverage = np.sum(weights * distances**2)

@@ -35,6 +35,7 @@ class Quotes:
     riskFreeRate, dividendYield : ql.YieldTermStructureHandle
         Actual/365 curves from ``referenceDate``. They are exact at each quoted expiry, with flat forward rates
         between expiries and after the last. A curve given to `readQuotes` is itself, if it counts time so too.
+        The two curves alone give the forwards, so ``dividendYield`` holds the ``dividends`` as well.
     expiries : tuple of ql.Date
     strikes, volatilities : numpy.ndarray
         Like ``expiries``, one entry a quote, sorted by expiry and then by strike.
@@ -42,6 +43,10 @@ class Quotes:
         Likewise; NaN where the spread is not known.
     skipped : dict
         How many quotes of the sheet were left out, by reason.
+    exercise : {"european", "american"}
+        The style of the options that were quoted. The volatilities are those of European options in either case.
+    dividends : tuple of ql.Dividend
+        Those given to `readQuotes`. The fits take them from here.
     """
 
     referenceDate: ql.Date
@@ -55,6 +60,8 @@ class Quotes:
     bidVolatilities: np.ndarray = field(default_factory=_unknown)
     askVolatilities: np.ndarray = field(default_factory=_unknown)
     skipped: Mapping[str, int] = field(default_factory=dict)
+    exercise: str = "european"
+    dividends: tuple[ql.Dividend, ...] = ()
     _notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -78,7 +85,8 @@ class Quotes:
         return self._summary().html()
 
     def _summary(self) -> display.Summary:
-        return display.Summary(self._smiles(), self.referenceDate, self.spot.value(), self._notes, self.skipped)
+        market = self.referenceDate, self.spot.value(), self.exercise
+        return display.Summary(self._smiles(), *market, self._notes, self.skipped)
 
     @property
     def forwards(self) -> np.ndarray:

@@ -8,14 +8,18 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext.arguments import checked_date
+from qlext.arguments import checked_date, listed
 from qlext.errors import AccuracyWarning, Error, choice, positive
 from qlext.marketdata.curves import Rate, checked_rate, curve_through
+from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.exercise import carries_of
 from qlext.marketdata.forwards import Forwards
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.smiles import read_smiles
 from qlext_adapters.sheets.cells.dates import ORDERS
 from qlext_adapters.sheets.cells.headings import TERMS
+from qlext_adapters.sheets.cells.months import monthly_rule
+from qlext_adapters.sheets.cells.styles import STYLES
 from qlext_adapters.sheets.layout.grid import is_source, name_of
 from qlext_adapters.sheets.quotes.expiries import DAYS_IN
 from qlext_adapters.sheets.quotes.screening import DUPLICATES
@@ -51,17 +55,24 @@ def readQuotes(
     expiryUnit: str | None = None,
     strikeUnit: str | None = None,
     priceUnit: str | None = None,
+    exercise: str | None = None,
+    dividends: Any = None,
+    strikeScale: float | None = None,
+    monthlyExpiry: str | None = None,
+    callCode: str | int | None = None,
 ) -> Quotes:
     """Read an option chain, a list or a matrix of implied volatilities, or an FX sheet quoted by delta.
 
     Start with the path alone: one error names all that the sheet leaves open, and the call that settles it.
-    All quotes are taken as European. Of a call and a put, the one out of the money is kept. Junk is skipped, and
-    counted in the result's ``skipped``. QuantLib's evaluation date is not touched: set it to ``referenceDate``.
+    The result has the volatilities of European options: the premium for early exercise is taken out of American
+    prices. Of a call and a put, the one out of the money is kept. Junk is skipped, and counted in the result's
+    ``skipped``. QuantLib's evaluation date is not touched: set it to ``referenceDate``.
 
     Parameters
     ----------
     path : str, os.PathLike, open file or DataFrame
-        Text, or an .xlsx or .xls workbook, of at most 200,000,000 bytes unpacked, 500,000 rows and 1,000 expiries.
+        Text, JSON, an .xlsx or .xls workbook, or Parquet, of at most 200,000,000 bytes unpacked, 500,000 rows and 1,000
+        expiries.
     referenceDate : ql.Date or datetime.date, optional
         The date of the quotes. If the sheet has the quotes of several dates, this chooses one.
     spot : float, optional
@@ -71,7 +82,8 @@ def readQuotes(
     columns : mapping, optional
         From a heading to ``"referenceDate"``, ``"spot"``, ``"expiry"``, ``"strike"``, ``"type"``, ``"contract"``,
         ``"underlying"``, ``"volatility"``, ``"bidVolatility"``, ``"askVolatility"``, ``"price"``, ``"bid"``, ``"ask"``,
-        ``"rate"``, ``"dividendYield"``, ``"forward"`` or ``"discount"``; or to ``None``, to leave the column out.
+        ``"rate"``, ``"dividendYield"``, ``"forward"``, ``"discount"`` or ``"exercise"``; or to ``None``, to leave the
+        column out.
     dateOrder : {"dmy", "mdy", "ymd"}, optional
         How to read 05/07/02, if no date in the sheet shows it.
     decimalMark : {".", ","}, optional
@@ -97,6 +109,18 @@ def readQuotes(
         Whether strikes are prices, or a moneyness against the spot or the forward.
     priceUnit : {"cash", "underlying"}, optional
         Whether prices are in the currency of the strike, or in units of the underlying.
+    exercise : {"american", "european"}, optional
+        By default what the sheet says, and else European. If the sheet has options of both styles, this chooses one.
+    dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
+        As for :class:`MCHestonEngine`: on top of any ``dividendYield`` given, which is then the borrow cost. The quotes
+        keep them for :func:`calibrateHeston`, :func:`fitLocalVol` and :class:`HestonSLVModel`. Without them, American
+        prices are read as if the dividends were a continuous yield.
+    strikeScale : float, optional
+        Multiplies the sheet's strikes: 0.001 for strikes in thousandths.
+    monthlyExpiry : str, optional
+        The day on which an expiry such as ``June-2025`` falls: ``"third-friday"``, ``"last-thursday"``, and so on.
+    callCode : str or int, optional
+        Which of two codes, such as 0 and 1, marks the calls, in a sheet with no prices to show it.
 
     Returns
     -------
@@ -112,7 +136,7 @@ def readQuotes(
     qlext.AccuracyWarning
         If the forwards or rates in use disagree with the sheet's or with put-call parity, or if a column that may
         bear on them is not read. Also if hidden cells are read, or a term's cell holds an error or a formula with no
-        stored value.
+        stored value; if prices of no stated style look American; or if most of the priced quotes are lost.
 
     Examples
     --------
@@ -149,7 +173,13 @@ def readQuotes(
         strike_unit=_optional_choice("strikeUnit", strikeUnit, STRIKE_UNITS),
         price_unit=_optional_choice("priceUnit", priceUnit, ("cash", "underlying")),
         duplicates=_optional_choice("duplicates", duplicates, DUPLICATES),
+        exercise=_optional_choice("exercise", exercise, STYLES),
+        strike_scale=None if strikeScale is None else positive("strikeScale", strikeScale),
+        monthly_expiry=None if monthlyExpiry is None else monthly_rule(monthlyExpiry),
+        call_code=None if callCode is None else str(callCode),
     )
+    dividends = None if dividends is None else tuple(listed("dividends", dividends, "ql.Dividend"))
+    Schedule.of(dividends)
     rates = checked_rate("rate", rate), checked_rate("dividendYield", dividendYield)
     conventions = (
         _constant("deltaType", deltaType, ql.DeltaVolQuote, _DELTA_TYPES),
@@ -158,7 +188,7 @@ def readQuotes(
     name = printable(name_of(path))
     try:
         contents = read_sheet(path, request)
-        quotes = _quotes(contents, *rates, *conventions)
+        quotes = _quotes(contents, *rates, dividends, *conventions)
     except Error as error:
         raise Error("\n".join(map(printable, f"{name}: {error}".split("\n")))) from None
     for message in contents.warnings:
@@ -177,14 +207,18 @@ def _quotes(
     sheet: Sheet,
     rate: Rate | None,
     dividend_yield: Rate | None,
+    dividends: tuple[ql.Dividend, ...] | None,
     delta_type: int | None,
     atm_type: int | None,
 ) -> Quotes:
     if sheet.strike_unit != "delta" and (delta_type, atm_type) != (None, None):
         raise Error("deltaType and atmType are for a sheet quoted by delta, but this one has strikes")
     table, today = sheet.table, checked_date("the date of the quotes", sheet.reference_date)
-    carries = Forwards(sheet, today, rate, dividend_yield).by_expiry()
-    read_smiles(sheet, carries, delta_type, atm_type)
+    forwards = Forwards(sheet, today, rate, dividend_yield, Schedule.if_given(dividends))
+    carries, american = carries_of(forwards)
+    read_smiles(sheet, carries, american, forwards.are_the_sheets(carries), delta_type, atm_type)
+    sheet.warnings.extend(table.skipped.about_losses(len(table)))
+    whole_yield = None if forwards.dividends.payments else dividend_yield
 
     all_days = table["expiry"].astype(int).tolist()
     dates = {days: today + days for days in sorted(set(all_days))}
@@ -192,13 +226,15 @@ def _quotes(
         today,
         ql.QuoteHandle(ql.SimpleQuote(sheet.spot)),
         curve_through({days: carries[days].discount for days in dates}, today, rate),
-        curve_through({days: carries[days].dividend_discount for days in dates}, today, dividend_yield),
+        curve_through({days: carries[days].dividend_discount for days in dates}, today, whole_yield),
         tuple(dates[days] for days in all_days),
         table["strike"],
         table["volatility"],
         bidVolatilities=table["bidVolatility"],
         askVolatilities=table["askVolatility"],
         skipped=dict(table.skipped.counts.most_common()),
+        exercise=sheet.exercise or "european",
+        dividends=dividends or (),
         _notes=tuple(map(printable, sheet.notes)),
     )
 
