@@ -8,6 +8,7 @@ import argparse
 import ast
 import importlib
 import inspect
+import io
 import os
 import pkgutil
 import time
@@ -119,6 +120,10 @@ def _examples() -> Iterator[Callable[[], object]]:
     for process in heston, qlext.HullWhiteSVProcess(*market, 0.04, 0.0, 1.0, -0.5), general:
         yield partial(_price, swap, qlext.ConditionalMCVarianceEngine, process, **_FEW)
     yield partial(_price, swap, qlext.AnalyticHestonVarianceSwapEngine, heston)
+
+    chain = io.StringIO(f"expiry,strike,put\n1Y,{_SPOT},8")
+    terms: dict[str, Any] = {"spot": _SPOT, "rate": curve, "dividendYield": 0.0, "exercise": "american"}
+    yield partial(qlext.readQuotes, chain, referenceDate=today, **terms)
 
 
 def _schemes() -> list[qlext.Scheme]:
