@@ -6,6 +6,7 @@ from typing import Any
 import QuantLib as ql
 
 from qlext.engines.monte_carlo import MonteCarloEngine
+from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement
@@ -56,6 +57,7 @@ class MCHestonEngine(MonteCarloEngine):
     dividends : ql.DividendSchedule, or sequence of ql.FixedDividend and ql.FractionalDividend, optional
         On each date the spot drops by the cash or by that share of itself, but not under zero, as in
         ``ql.FdHestonVanillaEngine``. They are on top of the dividend yield. Those before today are left out.
+        By default a model from :func:`calibrateHeston` has those of its quotes.
 
     Warnings
     --------
@@ -80,6 +82,9 @@ class MCHestonEngine(MonteCarloEngine):
 
     def _set_model(self, process: Any) -> None:
         self._model = HestonFamily(process)
+
+    def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
+        return [Schedule.of(self._model.dividends if dividends is None else dividends)]
 
     def _observables(self) -> Iterable[Any]:
         return [self._model.observable]

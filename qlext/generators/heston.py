@@ -49,6 +49,7 @@ class HestonPathGenerator(Generator):
         dividends: Any = None,
     ) -> None:
         self._heston = HestonFamily(process)
+        dividends = self._heston.dividends if dividends is None else dividends
         curves, schedules = partial(Curves, self._heston.process), [Schedule.of(dividends)]
         super().__init__([process], curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
         self._store()

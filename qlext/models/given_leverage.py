@@ -95,4 +95,6 @@ def slv_model(given: Any) -> HestonSLVModel | GivenLeverage:
 
 def schedule_under(model: Any, given: Schedule | None) -> Schedule:
     """The dividends to simulate with. A model that is calibrated here has its own, and any given must agree."""
-    return model._agreed(given) if isinstance(model, HestonSLVModel) else given or Schedule()
+    if isinstance(model, HestonSLVModel):
+        return model._agreed(given)
+    return given or Schedule.of(getattr(model, "dividends", None))

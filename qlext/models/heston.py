@@ -33,10 +33,12 @@ class HestonFamily:
         What moves when the parameters or the market do.
     process
         What has the spot and the curves.
+    dividends
+        Those that `calibrateHeston` has left out of the yield, or None.
     """
 
     def __init__(self, given: Any) -> None:
-        self.observable = given
+        self.observable, self.dividends = given, getattr(given, "dividends", None)
         self._source: HestonSource | PiecewiseSource
         if isinstance(given, ql.PiecewiseTimeDependentHestonModel):
             self._source = self.process = PiecewiseSource(given)
