@@ -10,6 +10,8 @@ import QuantLib as ql
 from qlext.dynamics.heston.fourier import FourierPrices
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.errors import AccuracyWarning, Error
+from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
 from qlext.pde.dupire import black
@@ -38,6 +40,20 @@ _OUTLIER_IN_MEDIAN_ERRORS, _LEAST_OUTLIER = 10.0, 0.01
 _POOR_FIT = 0.15  # The RMS error as a share of the median volatility.
 
 
+class _CalibratedHeston(ql.HestonModel):
+    """QuantLib's model, with the dividends that its yield leaves out. Its process has them too."""
+
+    def __init__(self, process: ql.HestonProcess, dividends: tuple[ql.Dividend, ...]) -> None:
+        super().__init__(process)
+        self.dividends = dividends
+
+    def process(self) -> ql.HestonProcess:
+        """Return the process at the present parameters."""
+        process = super().process()
+        process.dividends = self.dividends
+        return process
+
+
 def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     """Calibrate Heston's model to quotes, by least squares in implied volatility.
 
@@ -51,6 +67,8 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     ql.HestonModel
         On the quotes' spot and curves, with one more attribute: ``rmsErrorBp``, in basis points of implied volatility,
         over the quotes that it was calibrated to. Make ``quotes.referenceDate`` the evaluation date before pricing.
+        If the quotes have ``dividends``, so has the model, and its dividend yield is what they leave. qlext's engines
+        and models then take the dividends from it; QuantLib's engines must be given them.
 
     Warns
     -----
@@ -69,13 +87,13 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     >>> model.rho() < 0
     True
     """
-    sample = _sample(as_quotes(quotes))
+    quotes = as_quotes(quotes)
+    sample, net = _sample(quotes), NetForward(quotes, Schedule.of(quotes.dividends))
+    if net.schedule.payments:  # The formula for the prices has no drops.
+        sample = net.without_drops(sample)
     if len(sample) < len(_LOWER):
         raise Error(f"Heston's five parameters need at least five quotes, but quotes has {len(sample)}")
     starts = _starts(sample)
-    theta, kappa, sigma, rho, v0 = starts[0]
-    process = ql.HestonProcess(sample.riskFreeRate, sample.dividendYield, sample.spot, v0, kappa, theta, sigma, rho)
-    model = ql.HestonModel(process)
     errors = _Errors(sample, np.array([sample.riskFreeRate.timeFromReference(expiry) for expiry in sample.expiries]))
     starts.sort(key=lambda start: np.abs(errors(start)).sum())
     everything = np.ones(len(sample), bool)
@@ -84,8 +102,10 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     inliers = misses <= max(_OUTLIER_IN_MEDIAN_ERRORS * np.median(misses), _LEAST_OUTLIER)
     if not inliers.all():
         _, best = _search(errors, best, inliers)
-    model.setParams(ql.Array(best.tolist()))
     rms = float(np.sqrt(np.mean(errors(best)[inliers] ** 2)))
+    theta, kappa, sigma, rho, v0 = best.tolist()
+    process = ql.HestonProcess(sample.riskFreeRate, net.dividend_yield, sample.spot, v0, kappa, theta, sigma, rho)
+    model = _CalibratedHeston(process, quotes.dividends)
     model.rmsErrorBp = 1e4 * rms
     if rms > _POOR_FIT * np.median(sample.volatilities):
         warnings.warn(

@@ -102,6 +102,7 @@ def fitLocalVol(
         a closer fit.
     dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
         The spot drops by these, and the local volatility is that between the drops. The quotes keep their forwards.
+        By default they are the dividends that were given to `readQuotes`.
 
     Returns
     -------
@@ -138,7 +139,7 @@ def fitLocalVol(
     smoothing, quotes = real("smoothing", smoothing, 0.01, 100), as_quotes(quotes)
     times, spreads = quotes._times, quotes.askVolatilities - quotes.bidVolatilities
     real("volatility x sqrt(time)", float(np.max(quotes.volatilities * np.sqrt(times))), 0, _MAX_DEVIATION)
-    net = NetForward(quotes, Schedule.of(dividends))
+    net = NetForward(quotes, Schedule.of(quotes.dividends if dividends is None else dividends))
     with one_blas_thread():
         result = fit(times, quotes.strikes, quotes.volatilities, spreads, net.of(quotes.spot.value()), smoothing)
         surface = _FittedLocalVol(quotes, net, smoothing, result)

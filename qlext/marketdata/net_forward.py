@@ -4,6 +4,7 @@ With G(t) the growth at the risk-free rate less that yield, the spot's mean is G
 a dividend goes to ``X (1 - share) - cash / G``. The yield is flat between expiries, and gives each its quoted forward.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -42,6 +43,23 @@ class NetForward:
             self._times[drops],
             (1 - levels[1:] / (levels[:-1] * (1 - self._shares)))[drops],
         )
+
+    def without_drops(self, quotes: Quotes) -> Quotes:
+        """Return the quotes that the same model would give if its cash dividends were shares of the spot.
+
+        Cash that is the share c of the spot makes each earlier move in the spot's log 1 / (1 - c) times as large. So
+        volatilities and log-moneyness are both divided by the root mean square of that gain. It is taken along the
+        likeliest path to the strike, which is straight in log(spot / forward).
+        """
+        forward, times = self.of(quotes.spot.value()), quotes._times[:, None]
+        paths = (quotes.strikes / quotes.forwards)[:, None] ** np.minimum(forward.drop_times / times, 1)
+        odds = np.where(forward.drop_times <= times, forward.drop_shares / (1 - forward.drop_shares) / paths, 0)
+        gains = np.cumprod(1 + odds[:, ::-1], axis=1)[:, ::-1]  # Of a move before each drop.
+        shares = np.diff(np.minimum(forward.drop_times / times, 1), prepend=0, axis=1)
+        scales = np.sqrt(1 + np.sum(shares * (gains**2 - 1), axis=1))
+        names = "volatilities", "bidVolatilities", "askVolatilities"
+        strikes = quotes.forwards * (quotes.strikes / quotes.forwards) ** (1 / scales)
+        return dataclasses.replace(quotes, strikes=strikes, **{name: getattr(quotes, name) / scales for name in names})
 
     def _yield_left(self) -> ql.YieldTermStructureHandle:
         from scipy.optimize import brentq

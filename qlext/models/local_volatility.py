@@ -104,6 +104,11 @@ class LocalVolatility:
         surface = linked(self.given, _NAME) if is_local_vol(self.given) else None
         return surface if isinstance(surface, _FittedLocalVol) else None
 
+    def quoted_dividends(self) -> tuple[ql.Dividend, ...]:
+        """Those of the quotes, if it is a surface that `fitLocalVol` has fitted between them."""
+        fitted = self.fitted() if self.given else None  # A handle may be linked later.
+        return fitted._quotes.dividends if fitted is not None and fitted._net.schedule.payments else ()
+
     def dividend_complaint(self, schedule: Schedule, curves: Curves) -> str | None:
         """Whether it was fitted to quotes with other dividends than the model's, or with another yield beside them."""
         fitted, dates = self.fitted(), (curves.today, self._end)

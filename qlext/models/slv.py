@@ -103,7 +103,8 @@ class HestonSLVModel:
     dividends : ql.DividendSchedule or sequence of ql.Dividend, optional
         As for :class:`MCHestonEngine`. ``localVol`` is then the spot's volatility between its drops, as it is in
         ``ql.FdBlackScholesVanillaEngine``; :func:`fitLocalVol` fits one if given the same dividends. Engines and
-        generators take them from the model, and refuse any others.
+        generators take them from the model, and refuse any others. By default they are the dividends that were given to
+        :func:`readQuotes`, which :func:`calibrateHeston` and :func:`fitLocalVol` pass on.
 
     References
     ----------
@@ -144,6 +145,8 @@ class HestonSLVModel:
             None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
         )
         self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
+        if dividends is None:
+            dividends = getattr(hestonModel, "dividends", None) or self._local_vol.quoted_dividends()
         self._progress, self._schedule = progress_bar.checked(progress), Schedule.of(dividends)
         mixed_parameters(self._heston, self._mixing)
         self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *self._local_vol.observables])

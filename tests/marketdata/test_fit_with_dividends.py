@@ -1,5 +1,6 @@
 """A local volatility that is fitted between discrete dividends, against QuantLib's PDE and Black's formula."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -90,3 +91,47 @@ def test_a_model_that_would_miss_the_quotes_warns(quotes):
 def test_dividends_that_the_spot_cannot_pay_are_refused(quotes):
     with pytest.raises(qlext.Error, match="dividends up to 2025-03-01 take nearly all"):
         qlext.fitLocalVol(quotes, dividends=cash((0, 120.0)))
+
+
+def test_the_dividends_of_the_quotes_flow_to_the_slv_model(quotes):
+    paying = dataclasses.replace(quotes, dividends=tuple(DIVIDENDS)).select(minExpiry=TODAY + 1)
+    surface, heston = qlext.fitLocalVol(paying), qlext.calibrateHeston(paying)
+    assert surface.localVol(0.05, 95.0) == pytest.approx(VOLATILITY, abs=5e-4)
+    own = ql.HestonProcess(flat(RATE), surface.dividendYield, SPOT, 0.05, 2.0, 0.05, 0.4, -0.6)
+    for process in (heston, own):
+        slv = qlext.HestonSLVModel(surface, process, TODAY + 120, calibrationPaths=2**13, seed=1)
+        spots = qlext.HestonSLVPathGenerator(slv, [0, 120 / 365], seed=1).paths(2**12).spot[:, -1]
+        assert spots.mean() == pytest.approx(forward(120), abs=4 * 0.25)  # The dividends come to 8.
+
+
+def test_hestons_model_is_calibrated_between_the_drops_and_keeps_them(quotes):
+    truth = ql.HestonModel(ql.HestonProcess(flat(RATE), flat(YIELD), SPOT, 0.05, 2.0, 0.07, 0.5, -0.6))
+
+    def volatilities(model):
+        engine, found = ql.FdHestonVanillaEngine(model, DIVIDENDS, 40, 100, 20), []
+        for expiry, strike in zip(quotes.expiries, quotes.strikes, strict=True):
+            days = expiry - TODAY
+            kind, discount = CALL if strike > forward(days) else PUT, math.exp(-RATE * days / 365)
+            price = npv(vanilla(kind, strike, days), engine)
+            found.append(
+                ql.blackFormulaImpliedStdDev(kind, strike, forward(days), price, discount) / (days / 365) ** 0.5
+            )
+        return np.array(found)
+
+    quoted = volatilities(truth)
+    heston = qlext.calibrateHeston(dataclasses.replace(quotes, volatilities=quoted, dividends=tuple(DIVIDENDS)))
+    assert volatilities(heston) == pytest.approx(
+        quoted, abs=0.002
+    )  # The map is of first order, and the drops are large.
+    assert heston.process().dividendYield().discount(0.5) == pytest.approx(math.exp(-YIELD / 2))
+
+    option = vanilla(PUT, 95.0, 240)
+    expected = npv(option, ql.FdHestonVanillaEngine(heston, DIVIDENDS, 100, 200, 40))
+    for source in (heston, heston.process()):
+        assert npv(option, qlext.MCHestonEngine(source, requiredTolerance=0.01, seed=1)) == pytest.approx(
+            expected, abs=0.05
+        )
+    alone = qlext.HestonPathGenerator(heston, [0, 120 / 365], seed=1)
+    together = qlext.MultiAssetPathGenerator(qlext.MultiAssetModel([heston, heston], np.eye(2)), [0, 120 / 365], seed=1)
+    for generator in (alone, together):
+        assert generator.paths(2**12).spot[:, -1].mean() == pytest.approx(forward(120), abs=4 * 0.25)
