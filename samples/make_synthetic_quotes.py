@@ -1,6 +1,8 @@
 """Write a bundled sheet of synthetic quotes: a blend of two Heston smiles, so that no one Heston model fits it."""
 
+import itertools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import QuantLib as ql
@@ -10,6 +12,8 @@ Models = list[tuple[float, float, float, float, float]]
 
 SPOT, DIVIDEND = 100.0, 0.015
 MODELS = [(0.02, 1.0, 0.045, 0.45, -0.75), (0.07, 6.0, 0.045, 1.3, -0.55)]
+AMERICAN_RATE, BORROW = 0.04, 0.005
+QUARTERLY = [ql.FixedDividend(0.5, TODAY + 40 + 91 * quarter) for quarter in range(10)]
 
 # The index has two independent Heston variances, a slow one and a fast one, a constant volatility, and crashes.
 INDEX_SPOT, INDEX_RATE = 5000.0, 0.04
@@ -100,10 +104,32 @@ def index_chain() -> str:
     return "\n".join(lines)
 
 
+def american_sheet(all_days: Iterable[int] = (65, 156, 338), strikes: int = 9) -> str:
+    """The text of an American chain in cents, by QuantLib's PDE with a skewed volatility for each strike."""
+    volatility = ql.SimpleQuote(0.0)
+    curves = [ql.YieldTermStructureHandle(ql.FlatForward(TODAY, each, DAYS)) for each in (BORROW, AMERICAN_RATE)]
+    black = ql.BlackConstantVol(TODAY, ql.NullCalendar(), ql.QuoteHandle(volatility), DAYS)
+    process = ql.BlackScholesMertonProcess(quote(SPOT), *curves, ql.BlackVolTermStructureHandle(black))
+    engine = ql.FdBlackScholesVanillaEngine(process, QUARTERLY, 100, 200, 2)
+    lines = ["# Synthetic quotes from make_synthetic_quotes.py --american.", "date,spot,expiry,strike,type,bid,ask"]
+    for days, rank in itertools.product(all_days, range(strikes)):
+        deviations = -2.5 + 4 * rank / (strikes - 1)
+        strike = round(SPOT * math.exp(0.25 * deviations * math.sqrt(days / 365)), 1)
+        volatility.setValue(0.25 - 0.02 * deviations + 0.003 * deviations**2)
+        for side, name in ((ql.Option.Call, "call"), (ql.Option.Put, "put")):
+            option = ql.VanillaOption(ql.PlainVanillaPayoff(side, strike), ql.AmericanExercise(TODAY, TODAY + days))
+            option.setPricingEngine(engine)
+            bid, ask = max(0.995 * option.NPV() - 0.01, 0), 1.005 * option.NPV() + 0.01
+            lines.append(f"{TODAY.ISO()},{SPOT:g},{(TODAY + days).ISO()},{strike},{name},{bid:.2f},{ask:.2f}")
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = arguments(f"{__doc__} It goes to the standard output.")
     parser.add_argument("--index", action="store_true", help="write the chain of an index, which is far harder to fit")
-    print(index_chain() if parser.parse_args().index else sheet())
+    parser.add_argument("--american", action="store_true", help="write a stock's American chain instead")
+    options = parser.parse_args()
+    print(index_chain() if options.index else american_sheet() if options.american else sheet())
 
 
 if __name__ == "__main__":

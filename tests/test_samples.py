@@ -102,6 +102,8 @@ def test_a_benchmark_runs(script, output_of):
 
 def test_make_synthetic_quotes(output_of):
     assert output_of("make_synthetic_quotes.py") == SHEET.read_text()
+    american = SHEET.with_name("synthetic-american-chain.csv")
+    assert output_of("make_synthetic_quotes.py", "--american") == american.read_text()
 
 
 def test_the_index_chain_is_what_its_script_writes(output_of):

@@ -1,21 +1,25 @@
-"""How reading grows with the rows of a chain, and what a whole chain costs to fit beside a small sheet."""
+"""How reading grows with a chain's rows, what a whole chain costs to fit, and what an American one costs to read."""
 
+import argparse
 import io
 import math
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import harness
 
 import numpy as np
 import QuantLib as ql
-from common import INDEX_CHAIN, TODAY, heston
+from common import INDEX_CHAIN, READER_OPTIONS, TODAY, heston
+from make_synthetic_quotes import AMERICAN_RATE, QUARTERLY, american_sheet
 
 import qlext
 
 RATE, HALF_SPREAD = 0.04, 6e-4  # In volatility, as on the S&P 500.
+MARKET_OPTIONS = ("referenceDate", "spot", "rate", "dividends")
 
 
 def chain(expiries: int, strikes: int) -> str:
@@ -38,6 +42,26 @@ def chain(expiries: int, strikes: int) -> str:
                 bid, ask = (ql.blackFormula(side, strike, forward, each, discount) for each in deviations)
                 lines.append(f"{TODAY.ISO()},100,{(TODAY + days).ISO()},{strike},{name},{bid:.6f},{ask:.6f}")
     return "\n".join(lines)
+
+
+def time_american(options: argparse.Namespace) -> None:
+    """Reading as American should take at most five times as long as fitLocalVol takes on the result."""
+    if options.path:
+        text, given = options.path.read_text(), {name: getattr(options, name) for name in MARKET_OPTIONS}
+    else:
+        days = np.unique(np.geomspace(5, 830, max(2, round(20 * options.scale))).astype(int)).tolist()
+        text = american_sheet(days, max(10, round(50 * options.scale)))
+        given = {"rate": AMERICAN_RATE, "dividends": QUARTERLY}
+
+    def read_american(text: str) -> qlext.Quotes:
+        return qlext.readQuotes(io.StringIO(text), exercise="american", **given)
+
+    quotes = read_american(text)
+    reading, fitting = processor_time(read_american, text), processor_time(qlext.fitLocalVol, quotes)
+    print(
+        f"An American chain of {len(text.splitlines()):,} rows is read in {reading:.2f} s, {reading / fitting:.1f}"
+        f" times the {fitting:.2f} s of fitLocalVol; the target is at most 5"
+    )
 
 
 def read(text: str) -> qlext.Quotes:
@@ -63,7 +87,15 @@ def peak_bytes(text: str) -> int:
 
 
 def main() -> None:
-    scale = harness.arguments(__doc__).scale
+    parser = harness.parser(__doc__)
+    parser.add_argument("path", nargs="?", type=Path, help="an American chain, which is then all that is timed")
+    for name in MARKET_OPTIONS:
+        parser.add_argument(f"--{name}", **READER_OPTIONS[name])
+    options = parser.parse_args()
+    time_american(options)
+    if options.path:
+        return
+    scale = options.scale
     expiries, strikes = max(2, round(50 * scale)), max(10, round(200 * scale))
     small, large = chain(expiries, strikes), chain(expiries, 10 * strikes)
     seconds, memory = [processor_time(read, each) for each in (small, large)], [peak_bytes(small), peak_bytes(large)]
