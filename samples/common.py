@@ -93,11 +93,16 @@ CASES = {
 }
 
 
+def dividend(text: str) -> ql.FixedDividend:
+    day, _, cash = text.partition("=")
+    return ql.FixedDividend(float(cash), ql.Date.from_date(datetime.date.fromisoformat(day)))
+
+
 #: The arguments of readQuotes, with how each is typed on the command line.
 READER_OPTIONS: dict[str, dict[str, Any]] = {
     "referenceDate": {"type": datetime.date.fromisoformat, "metavar": "YYYY-MM-DD"},
     "expiry": {"type": datetime.date.fromisoformat, "metavar": "YYYY-MM-DD"},
-    **{name: {"type": float, "metavar": "NUMBER"} for name in ("spot", "rate", "dividendYield")},
+    **{name: {"type": float, "metavar": "NUMBER"} for name in ("spot", "rate", "dividendYield", "strikeScale")},
     "columns": {"action": "extend", "nargs": "+", "metavar": "HEADING=TERM", "help": "no term leaves a column out"},
     "sheet": {"metavar": "WORKSHEET"},
     "underlying": {"metavar": "NAME"},
@@ -111,6 +116,10 @@ READER_OPTIONS: dict[str, dict[str, Any]] = {
     "strikeUnit": {"choices": ("price", "spot", "forward")},
     "priceUnit": {"choices": ("cash", "underlying")},
     "duplicates": {"choices": ("first", "last", "mean")},
+    "exercise": {"choices": ("american", "european")},
+    "dividends": {"type": dividend, "action": "extend", "nargs": "*", "metavar": "YYYY-MM-DD=CASH"},
+    "monthlyExpiry": {"metavar": "RULE", "help": "such as third-friday"},
+    "callCode": {"metavar": "CODE"},
 }
 
 
@@ -143,7 +152,8 @@ def calibrate_heston(options: argparse.Namespace, brief: bool = False) -> tuple[
         )
         sys.exit(f"error: {error}{hint if '=' in str(error) else ''}")
     values = ", ".join(f"{name} {getattr(model, name)():.4g}" for name in ("v0", "kappa", "theta", "sigma", "rho"))
-    print(f"Heston: {values}; RMS error {model.rmsErrorBp:.0f} bp")
+    errors = f"RMS error beyond any spreads {model.rmsErrorBeyondSpreadBp:.0f} bp, median {model.medianErrorBp:.0f} bp"
+    print(f"Heston: {values}; {errors}")
     return quotes, model
 
 

@@ -11,7 +11,7 @@ def main() -> None:
     options = add_sheet(arguments(__doc__, samples=2**18, figures=True)).parse_args()
     quotes, heston = calibrate_heston(options)
     localVol = qlext.fitLocalVol(quotes)
-    print(f"Local volatility: RMS error {localVol.rmsErrorBp:.1f} bp")
+    print(localVol)
     if not math.isnan(localVol.shareInsideSpread):
         print(f"It reprices {localVol.shareInsideSpread:.1%} of the quotes inside their spreads")
 

@@ -57,8 +57,8 @@ def main() -> None:
         localVol = qlext.fitLocalVol(quotes)
         models.append(qlext.HestonSLVModel(localVol, heston, end, calibrationPaths=4 * options.samples, seed=1 + index))
         source = options.paths[index] if options.paths else "synthetic quotes, not market data"
-        error = models[-1].fitReport(quotes, samples=4 * options.samples).rmsErrorBp
-        print(f"Asset {index}: {source}; spot {quotes.spot.value():g}; SLV reprices them to {error:.1f} bp RMS")
+        error = models[-1].fitReport(quotes, samples=4 * options.samples).medianErrorBp
+        print(f"Asset {index}: {source}; spot {quotes.spot.value():g}; SLV reprices them to a median of {error:.1f} bp")
 
     correlation, levels = ql.SimpleQuote(options.correlation), [quotes.spot.value() for quotes in sheets]
     slv, heston = (

@@ -11,6 +11,7 @@ from qlext.dynamics.heston.fourier import FourierPrices
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.errors import AccuracyWarning, Error
 from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.fit_figures import FitFigures, beyond_spreads, spreads_bp
 from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
@@ -40,7 +41,7 @@ _OUTLIER_IN_MEDIAN_ERRORS, _LEAST_OUTLIER = 10.0, 0.01
 _POOR_FIT = 0.15  # The RMS error as a share of the median volatility.
 
 
-class _CalibratedHeston(ql.HestonModel):
+class _HestonWithDividends(ql.HestonModel):
     """QuantLib's model, with the dividends that its yield leaves out. Its process has them too."""
 
     def __init__(self, process: ql.HestonProcess, dividends: tuple[ql.Dividend, ...]) -> None:
@@ -65,15 +66,16 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     Returns
     -------
     ql.HestonModel
-        On the quotes' spot and curves, with one more attribute: ``rmsErrorBp``, in basis points of implied volatility,
-        over the quotes that it was calibrated to. Make ``quotes.referenceDate`` the evaluation date before pricing.
-        If the quotes have ``dividends``, so has the model, and its dividend yield is what they leave. qlext's engines
-        and models then take the dividends from it; QuantLib's engines must be given them.
+        On the quotes' spot and curves, with its fit to the quotes that it was calibrated to:
+        ``rmsErrorBeyondSpreadBp``, ``medianErrorBp`` and ``rmsErrorBp``, as for :func:`fitLocalVol`. Make
+        ``quotes.referenceDate`` the evaluation date before pricing. If the quotes have ``dividends``, so has the model,
+        and its dividend yield is what they leave. qlext's engines and models then take the dividends from it;
+        QuantLib's engines must be given them.
 
     Warns
     -----
     qlext.AccuracyWarning
-        If the RMS error is above 15% of the median volatility.
+        If the RMS error beyond the spreads is above 15% of the median volatility.
 
     Notes
     -----
@@ -102,15 +104,17 @@ def calibrateHeston(quotes: Quotes | str | os.PathLike[str]) -> ql.HestonModel:
     inliers = misses <= max(_OUTLIER_IN_MEDIAN_ERRORS * np.median(misses), _LEAST_OUTLIER)
     if not inliers.all():
         _, best = _search(errors, best, inliers)
-    rms = float(np.sqrt(np.mean(errors(best)[inliers] ** 2)))
+    errors_bp = 1e4 * errors(best)[inliers]
+    figures = FitFigures.of(errors_bp, beyond_spreads(errors_bp, spreads_bp(sample)[:, inliers]))
     theta, kappa, sigma, rho, v0 = best.tolist()
     process = ql.HestonProcess(sample.riskFreeRate, net.dividend_yield, sample.spot, v0, kappa, theta, sigma, rho)
-    model = _CalibratedHeston(process, quotes.dividends)
-    model.rmsErrorBp = 1e4 * rms
-    if rms > _POOR_FIT * np.median(sample.volatilities):
+    model = _HestonWithDividends(process, quotes.dividends) if quotes.dividends else ql.HestonModel(process)
+    model.rmsErrorBeyondSpreadBp, model.medianErrorBp, model.rmsErrorBp = figures
+    if 1e-4 * figures.rmsErrorBeyondSpreadBp > _POOR_FIT * np.median(sample.volatilities):
         warnings.warn(
-            f"Heston's model misses the quotes by {model.rmsErrorBp:.0f} bp RMS; check them with quotes.plot(), leave"
-            " some out with quotes.select(), or use HestonSLVModel",
+            f"Heston's model misses the quotes by {model.rmsErrorBeyondSpreadBp:.0f} bp RMS beyond any spreads, with a"
+            f" median error of {model.medianErrorBp:.0f} bp; check them with quotes.plot(), leave some out with"
+            " quotes.select(), or use HestonSLVModel",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -11,6 +11,7 @@ import QuantLib as ql
 
 from qlext.errors import AccuracyWarning, real
 from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.fit_figures import FitFigures, beyond_spreads, spreads_bp
 from qlext.marketdata.net_forward import NetForward
 from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
@@ -35,10 +36,15 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
 
         implied, known = result.implied_volatilities, ~np.isnan(quotes.askVolatilities - quotes.bidVolatilities)
         self.errorsBp = 1e4 * (implied - quotes.volatilities)
-        self.rmsErrorBp = float(np.sqrt(np.mean(self.errorsBp**2)))
+        self._beyond_spreads = beyond_spreads(self.errorsBp, spreads_bp(quotes))
+        self._figures = FitFigures.of(self.errorsBp, self._beyond_spreads)
+        self.rmsErrorBeyondSpreadBp, self.medianErrorBp, self.rmsErrorBp = self._figures
         self.insideSpread = (quotes.bidVolatilities <= implied) & (implied <= quotes.askVolatilities)
         self.shareInsideSpread = float(np.mean(self.insideSpread[known])) if known.any() else math.nan
         self.errorsBp.flags.writeable = self.insideSpread.flags.writeable = False
+
+    def __str__(self) -> str:
+        return f"Local volatility through {len(self._quotes):,} quotes: {self._figures}"
 
     def _refitted(self, shifts: np.ndarray) -> "_FittedLocalVol":
         """Return the surface for the quoted volatilities plus ``shifts``, which are small and one a quote.
@@ -107,11 +113,13 @@ def fitLocalVol(
     Returns
     -------
     ql.LocalVolTermStructure
-        A ``ql.FixedLocalVolSurface``, flat beyond the quoted strikes and after the last expiry. It does not
-        follow later changes of the spot. It has five more attributes: ``errorsBp``, model minus market for each
-        quote in basis points of implied volatility; ``rmsErrorBp``; ``insideSpread``, whether each quote is repriced
-        between its bid and its ask; ``shareInsideSpread``, among the quotes that have both, or NaN if none has; and
-        ``dividendYield``, the curve that together with ``dividends`` gives the quotes' forwards.
+        A ``ql.FixedLocalVolSurface``, flat beyond the quoted strikes and after the last expiry. It does not follow
+        later changes of the spot. Print it for its fit, which is in basis points of implied volatility:
+        ``rmsErrorBeyondSpreadBp``, of what the errors go under the bids and above the asks; ``medianErrorBp``; and
+        ``rmsErrorBp``, which a few wide quotes can make large. It also has ``errorsBp``, model minus market for each
+        quote; ``insideSpread``, whether each quote is repriced between its bid and its ask; ``shareInsideSpread``,
+        among the quotes that have both, or NaN if none has; and ``dividendYield``, the curve that together with
+        ``dividends`` gives the quotes' forwards.
 
     Warns
     -----
@@ -144,13 +152,13 @@ def fitLocalVol(
         result = fit(times, quotes.strikes, quotes.volatilities, spreads, net.of(quotes.spot.value()), smoothing)
         surface = _FittedLocalVol(quotes, net, smoothing, result)
 
-    misses = np.maximum(np.abs(surface.errorsBp) - 1e4 * np.nan_to_num(spreads) / 2, 0)
-    if (rms := np.sqrt(np.mean(misses**2))) > _POOR_FIT_BP:
-        worst = int(np.argmax(misses))
+    if (rms := surface.rmsErrorBeyondSpreadBp) > _POOR_FIT_BP:
+        worst = int(np.argmax(np.abs(surface._beyond_spreads)))
         warnings.warn(
-            f"the local volatility misses the quotes by {rms:.0f} bp RMS, and by"
-            f" {surface.errorsBp[worst]:+.0f} bp at expiry {quotes.expiries[worst].ISO()}, strike"
-            f" {quotes.strikes[worst]:g}; look for arbitrage or worthless options among them, or lower smoothing",
+            f"the local volatility misses the quotes by {rms:.0f} bp RMS beyond any spreads, with a median error of"
+            f" {surface.medianErrorBp:.0f} bp, and by {surface.errorsBp[worst]:+.0f} bp at expiry"
+            f" {quotes.expiries[worst].ISO()}, strike {quotes.strikes[worst]:g}; look for arbitrage or worthless"
+            " options among them, or lower smoothing",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -1,12 +1,13 @@
 """The report on a calibrated model, and its plots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
 from qlext.dynamics.slv.leverage import Leverage
+from qlext.marketdata.fit_figures import FitFigures, beyond_spreads
 from qlext.plotting import new_axes
 from qlext.sampling.jit import Array
 from qlext.tables import html_table
@@ -37,11 +38,26 @@ class FitReport:
     targetVolatilities: Array
     errorsBp: Array
     noiseBp: Array
+    _spreads: Array | None = field(default=None, repr=False)
+
+    @property
+    def rmsErrorBeyondSpreadBp(self) -> float:
+        """The root mean square of what the errors go under the bids and above the asks, where the quotes have those."""
+        return self._figures().rmsErrorBeyondSpreadBp
+
+    @property
+    def medianErrorBp(self) -> float:
+        """The median size of the errors that are not NaN."""
+        return self._figures().medianErrorBp
 
     @property
     def rmsErrorBp(self) -> float:
         """The root mean square of the errors that are not NaN."""
-        return float(np.sqrt(np.nanmean(self.errorsBp**2)))
+        return self._figures().rmsErrorBp
+
+    def _figures(self) -> FitFigures:
+        beyond = self.errorsBp if self._spreads is None else beyond_spreads(self.errorsBp, self._spreads)
+        return FitFigures.of(self.errorsBp, beyond)
 
     def __str__(self) -> str:
         return "\n".join([*(_LINE.format(*row) for row in [_HEADINGS, *self._rows()]), self._total()])
@@ -58,7 +74,7 @@ class FitReport:
 
     def _total(self) -> str:
         reached = np.count_nonzero(np.isfinite(self.errorsBp))
-        return f"RMS error {self.rmsErrorBp:.1f} bp over {reached} of {len(self.strikes)} options"
+        return f"Fit: {self._figures()} over {reached} of {len(self.strikes)} options"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the errors by strike, with two standard errors, and return the Matplotlib axes."""
@@ -69,7 +85,7 @@ class FitReport:
             ax.errorbar(x, y, 2 * noise, marker="o", markersize=3, linewidth=1, capsize=2, label=label)
         ax.axhline(0, color="black", linewidth=0.5)
         ax.set(xlabel="strike", ylabel="model minus target (bp of implied volatility)")
-        ax.set_title(f"Repricing error: {self.rmsErrorBp:.1f} bp RMS")
+        ax.set_title(f"Repricing error: median {self.medianErrorBp:.1f} bp, RMS {self.rmsErrorBp:.1f} bp")
         ax.legend(title="expiry", fontsize="small", ncols=2)
         return ax
 

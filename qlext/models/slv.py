@@ -28,6 +28,7 @@ from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_gr
 from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.dividends import Schedule
+from qlext.marketdata.fit_figures import spreads_bp
 from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
@@ -213,7 +214,8 @@ class HestonSLVModel:
         with progress_bar.reporting(self._progress, "Paths") as report:
             how = Estimator(Sampler(None), self._seed), samples, Workers(self._threads, None, report)
             volatilities, errors = repricing.simulated_volatilities(dynamics, market, times, levels, *how)
-        return FitReport(tuple(dates), levels, targets, 1e4 * (volatilities - targets), 1e4 * errors)
+        spreads = None if quotes is None else spreads_bp(quotes)[:, kept]
+        return FitReport(tuple(dates), levels, targets, 1e4 * (volatilities - targets), 1e4 * errors, spreads)
 
     def plotLeverage(self, ax: Any = None) -> Any:
         """Draw the leverage by time and spot, and return the Matplotlib axes. It needs the ``plot`` extra."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 import numpy as np
 import pytest
@@ -133,3 +134,21 @@ def test_both_fits_take_every_layout(name):
     quotes = qlext.readQuotes(FOLDER / name, **arguments_of(name))
     assert qlext.calibrateHeston(quotes).rmsErrorBp < 1
     assert qlext.fitLocalVol(quotes).rmsErrorBp < 2
+
+
+def test_a_few_wide_quotes_do_not_spoil_the_first_figures_of_a_fit():
+    today, curve = ql.Settings.instance().evaluationDate, flat(0.0)
+    strikes, volatilities, halves = np.linspace(70, 130, 21), np.full(21, 0.25), np.full(21, 0.002)
+    volatilities[[0, -1]], halves[[0, -1]] = 0.27, 0.03
+    spreads = {"bidVolatilities": volatilities - halves, "askVolatilities": volatilities + halves}
+    spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
+    quotes = qlext.Quotes(today, spot, curve, curve, (today + 180,) * 21, strikes, volatilities, **spreads)
+    surface, heston = qlext.fitLocalVol(quotes), qlext.calibrateHeston(quotes)
+    slv = qlext.HestonSLVModel(surface, heston, today + 180, calibrationPaths=2**13, seed=1, mixingFactor=0)
+    report = slv.fitReport(quotes, samples=2**15)
+    for fit in (surface, report):
+        beyond = np.maximum(abs(fit.errorsBp) - 1e4 * halves, 0)
+        assert fit.rmsErrorBeyondSpreadBp == pytest.approx(np.sqrt(np.mean(beyond**2)), abs=1e-9)
+        assert fit.medianErrorBp == np.median(abs(fit.errorsBp)) < fit.rmsErrorBp / 3
+        assert re.search(r"beyond the spreads \S+ bp, median error \S+ bp, RMS error", str(fit))
+    assert max(heston.rmsErrorBeyondSpreadBp, heston.medianErrorBp) < heston.rmsErrorBp
