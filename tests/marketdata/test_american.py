@@ -187,3 +187,16 @@ def test_the_work_for_each_quote_is_a_few_lattices(monkeypatch):
     counts, prices = [], Lattice.prices
     monkeypatch.setattr(Lattice, "prices", lambda *a, **k: counts.append(len(a[2])) or prices(*a, **k))
     assert len(read(USUAL)) * 70 > sum(counts)
+
+
+def test_a_proportional_dividend_is_nearly_a_small_cash_one_at_the_money():
+    """QuantLib's PDE has no proportional dividends."""
+    case = Case("by strike", 0.045, 0.0, 0.7)
+    shares = [ql.FractionalDividend(0.007, each.date()) for each in case.dividends]
+    assert_right(read(case, dividends=shares).select(maxExpiry=TODAY + 200), case)
+
+
+def test_prices_that_no_volatility_gives_imply_no_rate():
+    rows = [[(TODAY + 90).ISO(), strike, side, 300 + side, 301 + side] for strike in (95, 100, 105) for side in (1, -1)]
+    with pytest.raises(qlext.Error, match="pass rate="):
+        read(USUAL, rows, rate=None)

@@ -9,7 +9,7 @@ import pytest
 import QuantLib as ql
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from marketdata.known_sheets import DATE, EXPECTED, arguments_of, rows_of, written
+from marketdata.known_sheets import DATE, EXPECTED, MORE, arguments_of, rows_of, written
 
 import qlext
 
@@ -228,7 +228,7 @@ CELLS = st.sampled_from(
 
 
 @settings(max_examples=200)
-@given(st.sampled_from([name for name in EXPECTED if name.endswith(".csv")]), st.data())
+@given(st.sampled_from([name for name in EXPECTED | MORE if name.endswith(".csv")]), st.data())
 def test_a_damaged_sheet_gives_sound_quotes_or_a_plain_error(name, data):
     rows = rows_of(name)[: data.draw(st.integers(2, 24))]
     for _ in range(data.draw(st.integers(1, 3))):

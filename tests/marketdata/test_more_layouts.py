@@ -247,3 +247,12 @@ def test_the_dates_on_which_options_were_listed_are_not_offered_as_the_date_of_t
     header, *rows = rows_of("deribit-creation.csv")
     snapshot = [[*row[:4], "1741780000000", *row[5:]] for row in rows]
     assert qlext.readQuotes(written([header, *snapshot]), rate=0).referenceDate == iso("2025-03-12")
+
+
+def test_a_row_that_heads_a_block_may_state_the_spot_too():
+    rows = [["Strike", "Call", "Put"], ["20 Jun 2025, spot 100"], *side_by_side()]
+    check(read(rows, spot=None), MONTHS, JUNE)
+
+
+def test_a_quote_above_a_repeated_header_is_no_part_of_it():
+    check(read([row for row in rows_of("thinkorswim.csv") if len(row) != 1]), "thinkorswim.csv")

@@ -38,6 +38,8 @@ class AmericanChain:
         self._forwards, self._table = forwards, forwards.sheet.table
         if forwards.sheet.in_underlying:
             raise Error("American prices must be in cash, and these are in units of the underlying; see priceUnit")
+        if forwards.sheet.strike_unit != "price":
+            raise Error("American prices need their strikes, and not a moneyness against the forward; see strikeUnit")
         self._raw = forwards.parities
         forwards.parities = {days: _first_guess(parity, days) for days, parity in self._raw.items()}
         self.carries = forwards.by_expiry()
@@ -130,6 +132,8 @@ class AmericanChain:
         widths = self._table["ask"] - self._table["bid"]
         spreads = widths[self._entries[paired]] + widths[self._twins[paired]]
 
+        for days, parity in self._forwards.parities.items():  # A guess must not pass for a rate that the prices show.
+            self._forwards.parities[days] = parity._replace(discount=math.nan, discount_error=math.inf)
         usable = np.flatnonzero(np.isfinite(slopes).all(axis=1) & (by_forward > 0))
         for index, positions in members(options.expiries[usable]).items():
             days, own = int(market.days[int(index)]), usable[positions]

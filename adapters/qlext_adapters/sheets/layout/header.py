@@ -99,7 +99,7 @@ def _list_headers(rows: list[Row], start: int, columns: Mapping[str, str | None]
     upper, lower = tidy(rows[start].cells), _second_line(rows, start)
     if not merit(upper)[1]:
         return
-    if lower is None:
+    if lower is None or sum(map(is_number, upper)) > 2:  # A row of quotes may stand just above a repeated header.
         yield Header(start, start + 1, upper, upper, False, merit(upper))
         return
     captions = [f"{above} {below}".strip() for above, below, _ in _stacked(upper, lower)]

@@ -57,7 +57,7 @@ def read_list(grid: Grid, request: Request, questions: Questions) -> Table:
     table.terms_at = {position: meanings[position].term for position in read}
     table.skipped.add("remark", below_header.row_numbers(remarks))
     sections = _sections(titles, remarks, rows)
-    undated = [row for row in titles + remarks if row.number not in sections["expiry"] or not lone_date(_line(row))]
+    undated = [_without_date(row) if row.number in sections["expiry"] else row for row in titles + remarks]
     table.titles, table.unread = read_titles(undated)
     table.unread += below_header.unread_headings(header.headings, read, meanings, request.columns)
     if len(table):
@@ -206,6 +206,12 @@ def _sections(titles: list[Row], remarks: list[Row], rows: list[Row]) -> dict[st
         if side := side_named(_line(row)):
             types[row.number] = _NAME_OF_SIDE[side]
     return {"expiry": dict(sorted(expiries.items())), "type": types}
+
+
+def _without_date(row: Row) -> Row:
+    """Return a row that heads a block without its lone date, which is not the date of the quotes."""
+    found = lone_date(_line(row))
+    return Row(row.number, (_line(row).replace(found, "|"),)) if found else row
 
 
 def _line(row: Row) -> str:
