@@ -189,11 +189,20 @@ def test_the_work_for_each_quote_is_a_few_lattices(monkeypatch):
     assert len(read(USUAL)) * 70 > sum(counts)
 
 
-def test_a_proportional_dividend_is_nearly_a_small_cash_one_at_the_money():
+def test_a_proportional_dividend_against_a_binomial_tree():
     """QuantLib's PDE has no proportional dividends."""
-    case = Case("by strike", 0.045, 0.0, 0.7)
-    shares = [ql.FractionalDividend(0.007, each.date()) for each in case.dividends]
-    assert_right(read(case, dividends=shares).select(maxExpiry=TODAY + 200), case)
+    steps, volatility, rate, share, rows = 730, 0.3, 0.045, 0.06, []
+    up, growth = math.exp(volatility / steps**0.5), math.exp(rate / steps)
+    odds = (growth - 1 / up) / (up - 1 / up)
+    for strike, side in ((k, s) for k in range(80, 130, 10) for s in (CALL, PUT)):
+        values = np.zeros(steps + 2)
+        for step in range(steps, -1, -1):
+            spots = 100 * up ** np.arange(-step, step + 1, 2) * (1 - share * (step >= 500))
+            values = np.maximum((odds * values[1:] + (1 - odds) * values[:-1]) / growth, side * (spots - strike))
+        rows.append([(TODAY + 365).ISO(), strike, side, values[0] - 0.02, values[0] + 0.02])
+    quotes = read(USUAL, rows, dividends=[ql.FractionalDividend(share, TODAY + 250)])
+    assert quotes.volatilities == pytest.approx(volatility, abs=5e-4)
+    assert quotes.forwards == pytest.approx(100 * math.exp(rate) * (1 - share), rel=5e-4)
 
 
 def test_prices_that_no_volatility_gives_imply_no_rate():

@@ -60,7 +60,8 @@ class AmericanChain:
             if self._raw:
                 forwards.sheet.warnings.append(
                     f"the forwards and discounts of these American prices do not settle within {1e4 * moves.max():.0f}"
-                    " bp; check the spot and the dividends" + ", and pass rate=..." * (not forwards.has_rate())
+                    " bp; check the spot and the dividends, and "
+                    + ("the rate" if forwards.has_rate() else "pass rate=...")
                 )
 
     def premiums(self, table: Table) -> Array:

@@ -18,8 +18,8 @@ from qlext.marketdata.forwards import Carry
 from qlext.marketdata.parity import Parity, scatter, weights_of
 from qlext.sampling.jit import Array
 
-#: A local volatility has w = 1, and stochastic volatility with the same smile has w near 0. Markets lie between.
-USUAL_WEIGHT, _WEIGHT_ERROR, _WEIGHT_RANGE = 0.5, 0.5, (-1.0, 2.0)
+#: A local volatility has w = 1, and stochastic volatility with the same smile has w from about -0.5 to 0.7.
+USUAL_WEIGHT, _WEIGHT_ERROR, _WEIGHT_RANGE = 0.5, 1.0, (-1.0, 2.0)
 _RATE_ERROR = 0.2  # So wide that it only keeps the equations regular.
 _LEAST_NOISE = 2e-5  # As a share of the forward: the lattice's own error.
 #: As a share of the spread. Deep in the money the middle of a quote leans one way, which no scatter shows.
@@ -44,34 +44,48 @@ class Fitted(NamedTuple):
     weights: Array
 
 
+class _Solution(NamedTuple):
+    """``gain`` takes the misses to the unknowns. ``freedom`` is the number of pairs that are left to check them."""
+
+    gain: Array
+    covariance: np.ndarray
+    noise: float
+    freedom: float
+
+
 def fit_pairs(pairs: Pairs, carry: Carry, time: float, model_error: float) -> Fitted:
     """Fit the pairs, whose misses and slopes are at ``carry``. ``model_error`` adds to the discount's error."""
     slopes, trust = pairs.slopes, weights_of(pairs.spreads)
     misses = pairs.misses - USUAL_WEIGHT * slopes[:, 2:].sum(axis=1)
     prior, least = np.array([0, (_RATE_ERROR * time) ** -2, *[_WEIGHT_ERROR**-2] * 2]), _LEAST_NOISE * carry.forward
-    residuals = (misses - slopes[:, 0] * np.median(misses / slopes[:, 0])) * np.sqrt(trust)
-    noise = max(scatter(residuals), least)
-    for _ in range(_ROUNDS):
-        weights = trust / (1 + (residuals / (_OUTLIER * noise)) ** 2) / noise**2
-        information, evidence = (slopes.T * weights) @ slopes + np.diag(prior), slopes.T @ (weights * misses)
-        covariance = np.linalg.inv(information)
-        joint = covariance @ evidence
-        residuals = (misses - slopes @ joint) * np.sqrt(trust)
-        freedom = len(misses) - len(prior) + np.diag(covariance) @ prior
-        noise = max(scatter(residuals) * math.sqrt(len(misses) / max(freedom, 1)), least)
 
-    # The discount that is used may be another, so the rest are also solved for at the present one.
-    rest = [0, 2, 3]
-    present, response = np.linalg.solve(information[np.ix_(rest, rest)], np.c_[evidence, information[1]][rest]).T
-    forward = carry.forward * math.exp(present[0])
-    # The European line pivots about this strike: the prices fix its height there, whatever the discount.
-    pivot = forward * (1 - response[0])
-    discount, error = math.nan, math.inf
+    joint, discount, error = _solve(slopes, misses, trust, prior, least), math.nan, math.inf
     if len(misses) > 1:
-        discount = carry.discount * math.exp(joint[1])
-    if freedom >= 1:
+        discount = carry.discount * math.exp(joint.gain[1] @ misses)
+    if joint.freedom >= 1:
         lean = _LEAN * np.average(np.nan_to_num(pairs.spreads), weights=trust) / np.ptp(pairs.strikes)
-        error = math.hypot(math.sqrt(covariance[1, 1]), lean, model_error)
+        error = math.hypot(math.sqrt(joint.covariance[1, 1]), lean, model_error)
+
+    # The discount that is used may be another, so the rest are solved for at the present one.
+    rest = _solve(np.delete(slopes, 1, axis=1), misses, trust, np.delete(prior, 1), least)
+    move, *weights = rest.gain @ misses
+    forward = carry.forward * math.exp(move)
+    # The European line pivots about this strike: the prices fix its height there, whatever the discount.
+    pivot = forward * (1 - rest.gain[0] @ slopes[:, 1])
     heights = np.array([carry.discount * (forward - pivot)])
-    parity = Parity(np.array([pivot]), heights, np.ones(1), noise, discount, error)
-    return Fitted(parity, np.clip(USUAL_WEIGHT + present[1:], *_WEIGHT_RANGE))
+    parity = Parity(np.array([pivot]), heights, np.ones(1), joint.noise, discount, error)
+    return Fitted(parity, np.clip(USUAL_WEIGHT + np.array(weights), *_WEIGHT_RANGE))
+
+
+def _solve(slopes: Array, misses: Array, trust: Array, prior: Array, least_noise: float) -> _Solution:
+    """Reweighted least squares, from the median. ``prior`` has each unknown's inverse variance about zero."""
+    residuals = (misses - slopes[:, 0] * np.median(misses / slopes[:, 0])) * np.sqrt(trust)
+    noise = max(scatter(residuals), least_noise)
+    for _ in range(_ROUNDS):
+        weighted = slopes.T * trust / (noise**2 + (residuals / _OUTLIER) ** 2)
+        covariance = np.linalg.inv(weighted @ slopes + np.diag(prior))
+        gain = covariance @ weighted
+        residuals = (misses - slopes @ gain @ misses) * np.sqrt(trust)
+        freedom = len(misses) - np.trace(slopes @ gain)
+        noise = max(scatter(residuals) * math.sqrt(len(misses) / max(freedom, 1)), least_noise)
+    return _Solution(gain, covariance, noise, freedom)
