@@ -152,7 +152,7 @@ def calibrate_heston(options: argparse.Namespace, brief: bool = False) -> tuple[
         )
         sys.exit(f"error: {error}{hint if '=' in str(error) else ''}")
     values = ", ".join(f"{name} {getattr(model, name)():.4g}" for name in ("v0", "kappa", "theta", "sigma", "rho"))
-    errors = f"RMS error beyond any spreads {model.rmsErrorBeyondSpreadBp:.0f} bp, median {model.medianErrorBp:.0f} bp"
+    errors = f"{model.rmsErrorBeyondSpreadBp:.0f} bp RMS beyond spreads, median {model.medianErrorBp:.0f} bp"
     print(f"Heston: {values}; {errors}")
     return quotes, model
 

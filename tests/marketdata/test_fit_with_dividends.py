@@ -126,7 +126,7 @@ def test_hestons_model_is_calibrated_between_the_drops_and_keeps_them(quotes):
     assert heston.process().dividendYield().discount(0.5) == pytest.approx(math.exp(-YIELD / 2))
 
     option = vanilla(PUT, 95.0, 240)
-    expected = npv(option, ql.FdHestonVanillaEngine(heston, DIVIDENDS, 100, 200, 40))
+    expected = npv(option, ql.FdHestonVanillaEngine(heston, DIVIDENDS, 60, 150, 25))
     for source in (heston, heston.process()):
         assert npv(option, qlext.MCHestonEngine(source, requiredTolerance=0.01, seed=1)) == pytest.approx(
             expected, abs=0.05

@@ -58,12 +58,12 @@ class Skipped:
         return Error(". Skipped: ".join(["there are no quotes to use below the header", *causes]))
 
     def about_losses(self, kept: int) -> list[str]:
-        """Return a warning if half or more of the quotes that have a figure were lost."""
+        """Return a warning if most of the quotes that have a figure were lost."""
         losses = Counter({reason: self.counts[reason] for reason in _LOSSES})
         # An option in the money is no loss if its twin is kept, or is too far out to have a bid.
         twins = min(self.counts["in the money"], kept + self.counts["no bid"])
         losses["in the money"] = self.counts["in the money"] - twins
-        if losses.total() < kept + twins:
+        if losses.total() <= kept + twins:
             return []
         causes = [self._cause(reason) for reason, count in losses.most_common(2) if count]
         return [". Skipped: ".join([f"most of the quotes are lost, and only {kept:,} are kept", *causes])]
