@@ -18,6 +18,7 @@ from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponen
 from qlext.engines.contracts import read
 from qlext.engines.monte_carlo import MonteCarloEngine
 from qlext.errors import Error, choice, count
+from qlext.models.heston import refuse_dividends
 from qlext.models.processes import DiscreteProcess
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -84,6 +85,7 @@ class ConditionalMCVarianceEngine(MonteCarloEngine):
         progress: Progress = None,
         maxWork: float = MAX_WORK,
     ) -> None:
+        refuse_dividends(self, process)
         self._conditioning = choice("conditioning", conditioning, ("correlated", "merener-vicchi", "none"))
         self._second_order = choice("direction", direction, ("gradient", "second-order")) == "second-order"
         super().__init__(

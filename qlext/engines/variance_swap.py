@@ -13,7 +13,7 @@ from qlext.engines.risk.greeks import Risk
 from qlext.engines.risk.inputs import Inputs
 from qlext.engines.risk.outcomes import Expired, Priced
 from qlext.errors import Error
-from qlext.models.heston import HestonFamily
+from qlext.models.heston import HestonFamily, refuse_dividends
 from qlext.montecarlo.dynamics import MeanVariance
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.refinement import fixing_grid
@@ -51,6 +51,7 @@ class AnalyticHestonVarianceSwapEngine(Engine):
     """
 
     def __init__(self, process: Any) -> None:
+        refuse_dividends(self, process)
         self._model = HestonFamily(process)
 
     def _observables(self) -> Iterable[Any]:

@@ -83,3 +83,9 @@ class HestonFamily:
 
 def _with_jumps(diffusion: Any, jumps: Jumps | None) -> Bumpable:
     return diffusion if jumps is None else BatesDynamics(diffusion, jumps)
+
+
+def refuse_dividends(engine: object, model: Any) -> None:
+    """For an engine that has no discrete dividends, and would otherwise leave out those of a calibrated model."""
+    if getattr(model, "dividends", None):
+        raise Error(f"{type(engine).__name__} has no discrete dividends, and this model has some; use MCHestonEngine")

@@ -149,6 +149,13 @@ def test_what_is_assumed_of_the_dividends_is_said():
         read(USUAL, dividends=cash((10, 150.0)))
 
 
+def test_an_engine_without_dividends_refuses_a_model_that_has_them():
+    model = qlext.calibrateHeston(read(USUAL))
+    for engine in qlext.ConditionalMCVarianceEngine, qlext.AnalyticHestonVarianceSwapEngine:
+        with pytest.raises(qlext.Error, match=f"{engine.__name__} has no discrete dividends"):
+            engine(model)
+
+
 def test_prices_that_look_american_give_one_warning_that_names_the_argument():
     with pytest.warns(qlext.AccuracyWarning, match="look American.*exercise='american'") as caught:
         assert read(USUAL, exercise=None).exercise == "european"
