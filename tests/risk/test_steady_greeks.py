@@ -176,8 +176,8 @@ def test_a_users_jump_at_todays_fixing_is_not_bumped_across(level):
     assert_delta_and_gamma(option, expected, (0.002, 0.02), (0.01, 0.2))
 
 
-@pytest.mark.parametrize("strike", [100, pytest.param(110, marks=pytest.mark.slow)])
-def test_an_american_put_against_finite_differences(strike):
+@pytest.mark.parametrize(("strike", "samples"), [(100, 2**13), pytest.param(110, 2**15, marks=pytest.mark.slow)])
+def test_an_american_put_against_finite_differences(strike, samples):
     names = ("v0", "kappa", "theta", "sigma", "rho")
 
     def pde(x, days=365):
@@ -186,7 +186,7 @@ def test_an_american_put_against_finite_differences(strike):
         return option
 
     inputs, option = {"spot": 100.0, **dict(zip(names, EQUITY, strict=True))}, american(PUT, strike)
-    run(option, heston(EQUITY, 0.06, 0.0), requiredSamples=2**13)
+    run(option, heston(EQUITY, 0.06, 0.0), requiredSamples=samples)
     assert_delta_and_gamma(option, (pde(inputs).delta(), pde(inputs).gamma()), (0.005, 0.02), (0.005, 0.03))
     theta = (pde(inputs, 355).NPV() - pde(inputs, 375).NPV()) * 365 / 20
     expected = bumped(lambda x: pde(x).NPV(), inputs, 0.01) | {"time": theta}
