@@ -1,8 +1,9 @@
 """What the Monte Carlo engines share."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import QuantLib as ql
 from qlext.arguments import checked_dates, checked_scheme, checked_seed, checked_threads, checked_traits, listed
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.engines.contracts import Conventions, read
+from qlext.engines.controls import with_dividend_controls
 from qlext.engines.dividend_nodes import with_dividend_nodes
 from qlext.engines.results import Estimate, Results, labelled
 from qlext.engines.risk.greeks import Risk
@@ -42,6 +44,9 @@ from qlext_adapters.quantlib.curves import Curves
 from qlext_adapters.quantlib.terms import Terms
 
 _FEWEST_FOR_SOBOL_BY_DEFAULT = 8 * REPLICATES
+
+#: From some payoffs to the ways to simulate them.
+Choose = Callable[[Sequence[Payoff]], Sequence[Refinement]]
 
 
 class MonteCarloEngine(Engine):
@@ -143,20 +148,25 @@ class MonteCarloEngine(Engine):
         return Priced(self._records(pricing)[0], payoff, pricing.simulation.markets[0], self._risk(pricing, curves))
 
     def _simulate(self, payoffs: Sequence[Payoff], curves: Curves, bumpable: bool = False) -> Pricing:
-        if self._target.samples is None and self._target.tolerance is None:
-            raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
+        choose = partial(self._refinements, bumpable=bumpable, reference=curves.reference)
         markets = self._markets(payoffs, curves)
+        if self._estimator.controlled and not self._needs_whole_curves and not bumpable:
+            payoffs = [with_dividend_controls(payoff, markets) for payoff in payoffs]
+        return self._price(payoffs, markets, choose, self._target)
 
-        def refinements(planned: Sequence[Payoff]) -> Sequence[Refinement]:
-            planned = with_dividend_nodes(planned, markets, self._needs_whole_curves)
-            choices = self._refinements(planned, bumpable, curves.reference)
-            watched = self._needs_whole_curves or any(payoff.traits.monitors for payoff in planned)
-            return [through_kinks(choice, markets) for choice in choices] if watched else choices
-
-        estimator = self._estimator_for(payoffs, markets[0])
+    def _price(self, payoffs: Sequence[Payoff], markets: Sequence[Market], choose: Choose, target: Target) -> Pricing:
+        if target.samples is None and target.tolerance is None:
+            raise Error("neither tolerance nor number of samples set: give requiredTolerance or requiredSamples")
+        estimator, refinements = self._estimator_for(payoffs, markets[0]), partial(self._with_nodes, choose, markets)
         with self._workers() as workers:
-            planner = Planner(refinements, self._stepping, markets, self._target, self.seed, workers)
+            planner = Planner(refinements, self._stepping, markets, target, self.seed, workers)
             return price_with_exercise(planner, payoffs, estimator)
+
+    def _with_nodes(self, choose: Choose, markets: Sequence[Market], payoffs: Sequence[Payoff]) -> Sequence[Refinement]:
+        """The ways to simulate, with the nodes that the dividends and the curves need."""
+        choices = choose(with_dividend_nodes(payoffs, markets, self._needs_whole_curves))
+        watched = self._needs_whole_curves or any(payoff.traits.monitors for payoff in payoffs)
+        return [through_kinks(choice, markets) for choice in choices] if watched else choices
 
     def _markets(self, payoffs: Sequence[Payoff], curves: Curves) -> list[Market]:
         dense = self._needs_whole_curves or any(payoff.traits.reads_whole_curves for payoff in payoffs)

@@ -6,7 +6,6 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext.dynamics.multi_asset.dynamics import MultiAssetDynamics
 from qlext.dynamics.multi_asset.planning import check_scheme, first_steps, refinement_of_steps, stepped, with_breaks
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.engines.leveraged import LeveragedEngine
@@ -18,7 +17,6 @@ from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
-from qlext.montecarlo.simulation import Simulation
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -69,9 +67,11 @@ class MCMultiAssetEngine(LeveragedEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
+    def _refinements(
+        self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date, halvings: int = 0
+    ) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
-        dynamics = self._model._dynamics(fixings.maturity, reference)
+        dynamics = self._model._dynamics(fixings.maturity, reference, halvings)
         fixings = with_breaks(dynamics, fixings)
         given = self._stepping.grid(fixings)
         grid = given or first_steps(dynamics, fixings, self._scheme, coarse=self._target.tolerance is not None)
@@ -83,6 +83,5 @@ class MCMultiAssetEngine(LeveragedEngine):
             return [Refinement.fixed(dynamics, grid)]
         return [refinement_of_steps(dynamics, grid)]
 
-    def _coarsest_grid(self, fixings: Grid, finest: Simulation) -> Grid:
-        assert isinstance(finest.dynamics, MultiAssetDynamics)
-        return first_steps(finest.dynamics, with_breaks(finest.dynamics, fixings), self._scheme, coarse=True)
+    def _coarsest_grid(self, fixings: Grid, dynamics: Any, own: Grid) -> Grid:
+        return first_steps(dynamics, with_breaks(dynamics, fixings), self._scheme, coarse=True)

@@ -1,7 +1,8 @@
 """The record of a calculation."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any, NamedTuple
 
 import QuantLib as ql
@@ -28,7 +29,7 @@ class Results:
     Attributes
     ----------
     value, errorEstimate : float
-        The price and its standard error.
+        The price and its standard error; or, by finite differences, the error of the meshes.
     samples : int
         How many paths, or antithetic pairs, the price comes from. A tolerance takes several levels of steps or terms,
         and these are those of the level that has the most.
@@ -50,8 +51,9 @@ class Results:
         Other means over the paths of the price, such as an autocallable's probabilities. The tolerance and the bound
         on the bias are those of the price alone.
     calibrationError : float or None
-        Under a :class:`HestonSLVModel`, the standard deviation of the price over the seeds of its calibration, known to
-        about a third of itself. It is not part of ``errorEstimate``, and falls with the root of ``calibrationPaths``.
+        Under a :class:`HestonSLVModel`, what its calibration adds to the price's error. It is not in ``errorEstimate``.
+        By the forward equation it is a bias, which ``biasEstimate`` holds too. With particles it is the standard
+        deviation over their seeds, known to about a third of itself, and falls with the root of ``calibrationPaths``.
     cashFlows : mapping of ql.Date to Estimate
         The expected amount at each payment date to come, not discounted, for a `CashFlowContract` or an `Autocallable`.
     """
@@ -109,6 +111,28 @@ class _ByDate(Mapping[ql.Date, Estimate]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
+
+
+class Deferred(Mapping[str, Any]):
+    """Additional results that are worked out when they are first read."""
+
+    def __init__(self, work: Callable[[], Mapping[str, Any]]) -> None:
+        self._work = cache(work)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._work()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._work())
+
+    def __len__(self) -> int:
+        return len(self._work())
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 def labelled(labels: Iterable[Label], estimates: Iterable[Estimate]) -> dict[str, Any]:

@@ -6,9 +6,8 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.planning import on_steps
-from qlext.dynamics.slv.steps import coarsest_grid
+from qlext.dynamics.slv.steps import coarsest_grid, with_parts
 from qlext.engines.leveraged import LeveragedEngine
 from qlext.engines.risk.inputs import Inputs
 from qlext.engines.risk.leverage import PARAMETERS
@@ -18,7 +17,6 @@ from qlext.models.slv import HestonSLVModel
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
 from qlext.montecarlo.refinement import Refinement, fixing_grid
-from qlext.montecarlo.simulation import Simulation
 from qlext_adapters.quantlib.curves import Curves
 
 
@@ -36,8 +34,8 @@ class MCHestonSLVEngine(LeveragedEngine):
 
     Warnings
     --------
-    The error estimate is that of the pricing paths, and the bias that of the steps. The calibration's noise is in the
-    results' ``calibrationError``, and :meth:`HestonSLVModel.fitReport` shows its bias.
+    The error estimate is that of the pricing paths. The bias is that of the steps and of a calibration by the forward
+    equation. The noise of a calibration by particles is in neither, but in the results' ``calibrationError``.
     Greeks keep the leverage function as it is, as QuantLib's PDE engines do.
 
     Notes
@@ -68,18 +66,19 @@ class MCHestonSLVEngine(LeveragedEngine):
     def _curves(self, reference: ql.Date | None) -> Curves:
         return self._model._curves(reference)
 
-    def _refinements(self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date) -> Sequence[Refinement]:
+    def _refinements(
+        self, payoffs: Sequence[Payoff], bumpable: bool, reference: ql.Date, halvings: int = 0
+    ) -> Sequence[Refinement]:
         fixings = fixing_grid(payoffs)
-        given, model = self._stepping.grid(fixings), self._model._dynamics(fixings.maturity, reference)
+        given, model = self._stepping.grid(fixings), self._model._dynamics(fixings.maturity, reference, halvings)
         dynamics, grid = on_steps(model, given or fixings, given is not None, self._scheme)
         # A model's own steps were chosen with its leverage. Those for a leverage from QuantLib are only a guess.
         trusted = isinstance(self._model, HestonSLVModel) and self._target.tolerance is None
         if given or trusted or model.leverage.frozen or fixings.maturity == 0:
-            return [Refinement.fixed(dynamics, grid)]
+            return [Refinement.fixed(with_parts(dynamics, grid), grid)]
         if self._target.tolerance is not None:
             grid = coarsest_grid(fixings, dynamics, grid)
-        return [Refinement.of_steps(dynamics, grid, min(dynamics.scheme._weak_order, 1.0))]
+        return [Refinement.of_steps(with_parts(dynamics, grid), grid, min(dynamics.scheme._weak_order, 1.0))]
 
-    def _coarsest_grid(self, fixings: Grid, finest: Simulation) -> Grid:
-        assert isinstance(finest.dynamics, SLVDynamics)
-        return coarsest_grid(fixings, finest.dynamics, finest.grid)
+    def _coarsest_grid(self, fixings: Grid, dynamics: Any, own: Grid) -> Grid:
+        return coarsest_grid(fixings, dynamics, own)

@@ -6,6 +6,7 @@ from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv.planning import on_steps
+from qlext.dynamics.slv.steps import with_parts
 from qlext.generators.base import Generator
 from qlext.marketdata.dividends import Schedule
 from qlext.models.given_leverage import schedule_under, slv_model
@@ -40,7 +41,8 @@ class HestonSLVPathGenerator(Generator):
         super().__init__(slv._observables(), curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
 
     def _model(self, grid: Grid) -> tuple[Dynamics, Grid]:
-        return on_steps(self._slv._dynamics(grid.maturity), grid, self._steps_a_year is not None, self._scheme)
+        model, grid = on_steps(self._slv._dynamics(grid.maturity), grid, self._steps_a_year is not None, self._scheme)
+        return with_parts(model, grid), grid
 
     def _markets(self, times: Array) -> Sequence[Market]:
         return [self._slv._market(times)]

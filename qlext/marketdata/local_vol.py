@@ -17,6 +17,7 @@ from qlext.marketdata.quotes import Quotes
 from qlext.marketdata.reader import as_quotes
 from qlext.montecarlo.blas import one_blas_thread
 from qlext.pde.dupire.fit import Fit, fit, refit
+from qlext_adapters.quantlib.local_vol import record_values
 
 _MAX_DEVIATION = 5.0
 _POOR_FIT_BP = 50.0
@@ -31,6 +32,7 @@ class _FittedLocalVol(ql.FixedLocalVolSurface):
         table = ql.Matrix(values.T.tolist())
         super().__init__(quotes.referenceDate, times.tolist(), strikes.tolist(), table, ql.Actual365Fixed())
         self.enableExtrapolation()
+        record_values(self, values)
         self._quotes, self._net, self._smoothing, self._fit = quotes, net, smoothing, result
         self.dividendYield = net.dividend_yield
 

@@ -54,7 +54,7 @@ class GivenLeverage:
     def _market(self, times: Array) -> Market:
         return Market(*self._curves(None).snapshots_at(times)[0])
 
-    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None, halvings: int = 0) -> SLVDynamics:
         kept, curves = self._lazy.get(dict), self._curves(reference)
         if (dynamics := kept.get(key := (horizon, curves.reference.serialNumber()))) is None:
             kept.clear()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
-from qlext.dynamics.slv.dividends import centred, drop_times
+from qlext.dynamics.slv.dividends import drop_times
 from qlext.dynamics.slv.leverage import Leverage
 from qlext.dynamics.slv.repricing import local_volatilities
 from qlext.dynamics.slv.scan import Scan, scanned
@@ -49,7 +49,7 @@ def usual_expiries(curves: Curves, end: ql.Date) -> list[ql.Date]:
 def around_forward(curves: Curves, market: Market, table: Leverage, expiries: Sequence[ql.Date], z: Array) -> Options:
     """For each expiry, the strikes that are ``z`` standard deviations from the forward."""
     times = curves.times(expiries)
-    log_strikes = centred(market).log_forward(times)[:, None] + np.outer(table.deviations(times), z)
+    log_strikes = market.centred().log_forward(times)[:, None] + np.outer(table.deviations(times), z)
     return Options([date for date in expiries for _ in z], np.exp(log_strikes).ravel())
 
 
@@ -79,7 +79,7 @@ class LocalVolatility:
 
     def scan(self, curves: Curves, market: Market, strict: bool = False) -> Scan:
         """Its changes in time."""
-        return scanned(self.surface(curves, strict), day_times(curves, curves.time(self._end)), centred(market))
+        return scanned(self.surface(curves, strict), day_times(curves, curves.time(self._end)), market.centred())
 
     def implied_volatilities(self, options: Options, scan: Scan, market: Market) -> Array:
         """Those of its Black surface, or else its own by the forward equation. It warns if they are in doubt.
@@ -128,7 +128,7 @@ class LocalVolatility:
 def _tabulated(surface: Surface, scan: Scan, market: Market, times: Array) -> Leverage:
     """A local volatility on steps for it alone, through ``times``."""
     grid = graded_grid(Grid.through(times).with_nodes(drop_times(market)), fewest_steps_a_year(times.max()), scan)
-    return tabulate(surface, scan, grid, centred(market), np.ones(len(grid.steps)), _REACH)
+    return tabulate(surface, scan, grid, market.centred(), np.ones(len(grid.steps)), _REACH)
 
 
 def _black_volatilities(black: Any, options: Options) -> Array:

@@ -122,7 +122,7 @@ class MultiAssetModel:
                 raise Error(f"assets[{index}]: {cause}") from cause
         return schedules
 
-    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> MultiAssetDynamics:
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None, halvings: int = 0) -> MultiAssetDynamics:
         """The model as it is now, up to the time ``horizon``."""
         matrix = self._matrix()
         members: list[Asset] = []
@@ -131,7 +131,7 @@ class MultiAssetModel:
                 if isinstance(source, HestonFamily):
                     members.append(source._diffusion(horizon))
                 else:
-                    members.append(source._dynamics_by_curve(horizon, reference))
+                    members.append(source._dynamics_by_curve(horizon, reference, halvings))
             except Error as cause:
                 raise Error(f"assets[{index}]: {cause}") from cause
         return MultiAssetDynamics(tuple(members), matrix)

@@ -10,6 +10,7 @@ This is the public class. The numerical methods are in `qlext.dynamics.slv`.
 import threading
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,14 @@ import QuantLib as ql
 
 from qlext.arguments import checked_date, checked_dates, checked_scheme, checked_seed, checked_threads, listed
 from qlext.dynamics.heston.parameters import HestonParameters
-from qlext.dynamics.heston.planning import scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.slv import export, repricing
-from qlext.dynamics.slv.calibration import Calibration, Method, Problem, default_cloud
+from qlext.dynamics.slv.calibration import Problem
+from qlext.dynamics.slv.density_calibration import DensityMethod
 from qlext.dynamics.slv.dividends import drop_times
 from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.particle_calibration import ParticleMethod
 from qlext.dynamics.slv.scan import Scan
-from qlext.dynamics.slv.steps import default_steps_a_year, equal_grid, graded_grid, refined
 from qlext.dynamics.slv.surfaces import warn_once
 from qlext.errors import Error, choice, count, flag, positive, real
 from qlext.marketdata.dividends import Schedule
@@ -32,9 +33,9 @@ from qlext.marketdata.fit_figures import spreads_bp
 from qlext.marketdata.quotes import Quotes
 from qlext.models.fit_report import FitReport, plot_leverage
 from qlext.models.local_volatility import LocalVolatility, Options, around_forward, usual_expiries
+from qlext.models.slv_calibrator import DEFAULT_BINS, MAX_STEPS, Calibrator
 from qlext.montecarlo import progress as progress_bar
 from qlext.montecarlo.grid import Grid
-from qlext.montecarlo.kinks import kinks_of
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Workers
 from qlext.montecarlo.samplers import MAX_SAMPLES, Sampler
@@ -45,12 +46,7 @@ from qlext_adapters.quantlib.heston import HestonSource
 from qlext_adapters.quantlib.local_vol import fixed_surface
 from qlext_adapters.quantlib.signals import Lazy
 
-#: Limits that keep a calibration within a few gigabytes; the last is on steps times bins.
-_MAX_STEPS, _MAX_BINS, _MAX_PATHS, _MAX_TABLE = 100_000, 2_000, 2**26, 2**23
-_PILOT_PATHS = 2**15  # Enough to see where the leverage is steep.
-_DEFAULT_BINS = {"smooth": 128, "bins": 20}
-#: A leverage for which the pilot multiplies the steps by so much also bends between the usual nodes, in the wings.
-_STEEP, _BINS_IF_STEEP = 1.5, 384
+_MAX_BINS, _MAX_PATHS = 2_000, 2**26  # These keep a calibration within a few gigabytes.
 _REPORTED_STRIKES = np.linspace(-2, 2, 9)  # In standard deviations from the forward.
 
 
@@ -58,7 +54,7 @@ class _Calibrated(NamedTuple):
     dynamics: SLVDynamics
     market: Market
     scan: Scan
-    method: Method
+    method: DensityMethod | ParticleMethod
     without_dividends: Market
 
 
@@ -76,25 +72,30 @@ class HestonSLVModel:
         It also gives the spot and the curves.
     endDate : ql.Date
     timeStepsPerYear : float, optional
-        By default at least 120, and more wherever a pilot run finds the leverage steep. The smooth estimator always
-        adds some 20 short steps at the start.
+        The steps of the calibration, and of a simulation that has no tolerance. By default at least 120; particles and
+        simulations take more wherever the leverage is steep. All estimators but the paper's add some 20 short steps at
+        the start.
     nBins : int, optional
-        The cells of the smooth estimate, by default 128, or 384 if the leverage is steep; or the paper's bins, 20 by
-        default.
+        The cells of the leverage's table: by default 256; for the smooth estimator 128, or 384 if the leverage is
+        steep. Or the paper's bins, 20 by default.
     calibrationPaths : int, optional
-        By default a million, or down to a quarter of that if there are many steps; and half as many from each of the
-        times ``0.6 / kappa`` and ``2 / kappa`` on. That leaves a noise of one to three basis points of implied
-        volatility, and a price's ``calibrationError`` says what it adds to that price.
+        The particles. By default a million, or down to a quarter of that if there are many steps; and half as many
+        from each of the times ``0.6 / kappa`` and ``2 / kappa`` on. That leaves a noise of one to three basis points of
+        implied volatility, and a price's ``calibrationError`` says what it adds to that price.
     mandatoryDates : sequence of ql.Date
         Dates that must be nodes, such as the quotes' expiries.
     mixingFactor : float
         Multiplies sigma, as in QuantLib. Zero gives the local-volatility model.
     scheme : Scheme, optional
         For the variance; quadratic-exponential by default.
-    estimator : {"smooth", "bins"}, optional
-        ``"bins"`` is the paper's method: equal-count bins, equal steps, and a leverage that is frozen over each.
+    estimator : {"density", "smooth", "bins"}, optional
+        ``"density"`` solves the forward equation, and has no noise. It is the default, unless ``calibrationPaths``,
+        ``nBins`` or ``scheme`` is given; and it warns and turns to particles if its mesh cannot resolve the model.
+        ``"smooth"`` is a regression on particles. ``"bins"`` is the paper's method: equal-count bins of particles,
+        equal steps, and a leverage that is frozen over each.
     seed : int
-        Zero draws one at construction. Pricing paths are independent of these, whatever the engine's seed.
+        For the particles and the fit report. Zero draws one at construction. Pricing paths are independent of these,
+        whatever the engine's seed.
     threads : int, optional
     progress : bool or callable, optional
         As for :class:`MCHestonEngine`.
@@ -136,21 +137,23 @@ class HestonSLVModel:
         self._local_vol = LocalVolatility(localVol, self._heston.process, self._end)
         self._mandatory = checked_dates("mandatoryDates", mandatoryDates, increasing=False)
         self._mixing, self._strict = real("mixingFactor", mixingFactor, 0.0), flag("strict", strict)
-        self._steps = None if timeStepsPerYear is None else real("timeStepsPerYear", timeStepsPerYear, 0.1, _MAX_STEPS)
-        estimator = "smooth" if estimator is None else choice("estimator", estimator, _DEFAULT_BINS)
-        self._as_in_paper = estimator == "bins"
-        fewest_bins = 1 if self._as_in_paper else 8
-        self._bins = _DEFAULT_BINS[estimator] if nBins is None else count("nBins", nBins, fewest_bins, _MAX_BINS)
-        self._bins_are_open = nBins is None
-        self._paths = (
-            None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, self._bins, _MAX_PATHS)
-        )
-        self._scheme, self._seed, self._threads = checked_scheme(scheme), checked_seed(seed), checked_threads(threads)
+        steps = None if timeStepsPerYear is None else real("timeStepsPerYear", timeStepsPerYear, 0.1, MAX_STEPS)
+        usual = "density" if calibrationPaths is None and nBins is None and scheme is None else "smooth"
+        estimator = usual if estimator is None else choice("estimator", estimator, DEFAULT_BINS)
+        if estimator == "density" and calibrationPaths is not None:
+            raise Error('estimator="density" has no particles, so it takes no calibrationPaths')
+        bins = None if nBins is None else count("nBins", nBins, 1 if estimator == "bins" else 8, _MAX_BINS)
+        fewest = bins or DEFAULT_BINS[estimator]
+        paths = None if calibrationPaths is None else count("calibrationPaths", calibrationPaths, fewest, _MAX_PATHS)
+        self._seed, self._threads = checked_seed(seed), checked_threads(threads)
         if dividends is None:
             dividends = getattr(hestonModel, "dividends", None) or self._local_vol.quoted_dividends()
         self._progress, self._schedule = progress_bar.checked(progress), Schedule.of(dividends)
+        self._calibrator = Calibrator(
+            estimator, steps, bins, paths, checked_scheme(scheme), self._seed, self._threads, self._progress
+        )
         mixed_parameters(self._heston, self._mixing)
-        self._lazy = Lazy[dict[int, _Calibrated]]([self._heston.observable, *self._local_vol.observables])
+        self._lazy = Lazy[dict[tuple[int, int], _Calibrated]]([self._heston.observable, *self._local_vol.observables])
         self._lock = threading.RLock()
 
     @property
@@ -229,50 +232,35 @@ class HestonSLVModel:
         levels = [positive("each of strikes", strike) for strike in listed("strikes", strikes, "numbers")]
         return Options([date for date in dates for _ in levels], np.tile(levels, len(dates)))
 
-    def _calibrated(self, reference: ql.Date | None = None) -> _Calibrated:
-        """The calibration whose time is zero at ``reference``; or, for None, at the usual date."""
+    def _calibrated(self, reference: ql.Date | None = None, halvings: int = 0) -> _Calibrated:
+        """The calibration whose time is zero at ``reference``; or, for None, at the usual date.
+
+        If it is by the forward equation, its steps and cells are halved so many times.
+        """
         with self._lock:
             curves, calibrations = self._curves(reference), self._lazy.get(dict)
-            if (key := curves.reference.serialNumber()) not in calibrations:
-                calibrations[key] = self._calibrate(curves)
+            if halvings and not isinstance((usual := self._calibrated(reference)).method, DensityMethod):
+                return usual
+            if (key := (curves.reference.serialNumber(), halvings)) not in calibrations:
+                calibrations[key] = self._calibrate(curves, halvings)
             return calibrations[key]
 
-    def _calibrate(self, curves: Curves) -> _Calibrated:
+    def _calibrate(self, curves: Curves, halvings: int) -> _Calibrated:
         p = mixed_parameters(self._heston, self._mixing)
         if self._end <= curves.reference or self._end < curves.today:
             raise Error(f"endDate {self._end.ISO()} is not after today, or after time zero at {curves.reference.ISO()}")
-        end = curves.time(self._end)
-        mandatory = Grid.through([end, *curves.times(d for d in self._mandatory if curves.reference < d < self._end)])
-        steps = self._steps or default_steps_a_year(p, end)
-        if steps * end > min(_MAX_STEPS, _MAX_TABLE / self._bins):
-            raise Error(
-                f"{steps * end:,.0f} time steps with {self._bins} bins are past the limits of {_MAX_STEPS:,} steps"
-                f" and {_MAX_TABLE:,} steps times bins"
-            )
-        plain, market = self._markets(curves)
-        mandatory = mandatory.with_nodes(drop_times(market))
-        scan = self._local_vol.scan(curves, market, self._strict)
-        grid = (equal_grid if self._as_in_paper else graded_grid)(mandatory, steps, scan)
-        grid = grid.with_nodes(kinks_of(market, grid, np.append(0.0, scan.variances(grid.times).cumsum())))
-        scheme = scheme_for([(p, grid.steps)], self._scheme, bumpable=True)
-        how = Method(scheme, _PILOT_PATHS, self._bins, self._as_in_paper, self._seed, self._threads)
-        too_steep = None
-        if self._steps is None and not self._as_in_paper:
-            pilot = replace(how, bins=_DEFAULT_BINS["smooth"])
-            problem = Problem(p, self._local_vol.surface(curves, self._strict), scan, market)
-            trial = Calibration(problem, grid, pilot, progress_bar.silent)
-            first_steps = len(grid.steps)
-            grid, too_steep = refined(grid, trial.stiffness(), trial.variances)
-            if self._bins_are_open and len(grid.steps) > _STEEP * first_steps:
-                how = replace(how, bins=_BINS_IF_STEEP)
-        paths, halvings = (self._paths, ()) if self._paths else default_cloud(p, grid)
-        surface, how = self._local_vol.surface(curves, self._strict), replace(how, paths=paths, halvings=halvings)
-        with progress_bar.reporting(self._progress, "Calibration steps") as report:
-            calibration = Calibration(Problem(p, surface, scan, market), grid, how, report)
-        off_black = self._local_vol.complaint(calibration.local_volatility(), curves, plain)
-        off_quotes = self._local_vol.dividend_complaint(self._schedule, curves)
-        warn_once(surface.complaint(), off_black, off_quotes, too_steep, calibration.complaint())
-        return _Calibrated(calibration.dynamics(), market, scan, how, plain)
+        dates = [self._end, *(date for date in self._mandatory if curves.reference < date < self._end)]
+        mandatory, (plain, market) = Grid.through(curves.times(dates)), self._markets(curves)
+        scan, surface = (
+            self._local_vol.scan(curves, market, self._strict),
+            partial(self._local_vol.surface, curves, self._strict),
+        )
+        problem = Problem(p, surface(), scan, market)
+        outcome = self._calibrator.run(problem, surface, mandatory.with_nodes(drop_times(market)), halvings)
+        if not halvings:
+            off_black = self._local_vol.complaint(outcome.calibration.local_volatility(), curves, plain)
+            warn_once(*outcome.complaints, off_black, self._local_vol.dividend_complaint(self._schedule, curves))
+        return _Calibrated(outcome.dynamics, market, scan, outcome.method, plain)
 
     def _markets(self, curves: Curves) -> tuple[Market, Market]:
         """Up to the end date, without the dividends and with them."""
@@ -298,16 +286,16 @@ class HestonSLVModel:
         """The market on the model's clock, with time zero at ``reference`` or else at the usual date."""
         return self._local_vol.curves(reference)
 
-    def _dynamics(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
+    def _dynamics(self, horizon: float, reference: ql.Date | None = None, halvings: int = 0) -> SLVDynamics:
         """The calibrated model, which must reach the time ``horizon``."""
         check_horizon(horizon, self._curves(reference), self._end)
-        return self._calibrated(reference).dynamics
+        return self._calibrated(reference, halvings).dynamics
 
-    def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None) -> SLVDynamics:
+    def _dynamics_by_curve(self, horizon: float, reference: ql.Date | None = None, halvings: int = 0) -> SLVDynamics:
         """The same on the clock of the risk-free curve, with the same variance by each date."""
         check_horizon(horizon, Curves(self._heston.process, reference), self._end)
         ours, theirs = self._clocks(reference)
-        return self._on_clock(self._calibrated(ours.reference).dynamics, ours, theirs)
+        return self._on_clock(self._calibrated(ours.reference, halvings).dynamics, ours, theirs)
 
     def _clocks(self, reference: ql.Date | None) -> tuple[Curves, Curves]:
         """The market on the model's clock, and on that of the risk-free curve."""
@@ -320,9 +308,12 @@ class HestonSLVModel:
         if self._end <= theirs.reference:
             raise Error(f"endDate {self._end.ISO()} is not after the date of the risk-free curve")
         dates = [ours.reference + day for day in range(self._end - ours.reference + 1)]
-        p = dynamics.parameters
-        leverage = export.on_another_clock(dynamics.leverage, p, ours.times(dates), theirs.times(dates))
-        return SLVDynamics(p, dynamics.scheme, leverage)
+        p, clocks, error = dynamics.parameters, (ours.times(dates), theirs.times(dates)), dynamics.error
+        leverage = export.on_another_clock(dynamics.leverage, p, *clocks)
+        error = error and error._replace(starts=np.append(0.0, np.interp(error.starts[1:], *clocks)))
+        own = np.unique(np.interp(dynamics.own_times, *clocks).round(6))
+        times = None if dynamics.finer_times is None else leverage.grid.with_nodes(own).times
+        return replace(dynamics, leverage=leverage, conditional_means=None, error=error, finer_times=times)
 
     def _market(self, times: Array) -> Market:
         """The curves for paths through ``times``. They are by date, since the leverage was made for those forwards."""

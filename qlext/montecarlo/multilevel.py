@@ -12,12 +12,16 @@ sampling the finest level alone.
 
 The bias of the finest level L is the sum of the differences beyond it. If each is at most r times the last, each D
 bounds it by ``|D| r**(L - l + 1) / (1 - r)``.
+
+Where D is nearly as noisy as F, the coarse levels add nothing to the price, and serve only to measure the bias. That is
+cheapest on the coarsest level that can be trusted. So if the target allows, the estimator then *leaps*: it measures D
+there, and samples a finer level alone, for which that bound is small enough.
 """
 
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,10 +46,14 @@ BIAS_MARGIN = 1.0
 _DOUBT, _PROOF = 1.5, 2.5
 _HOPED_FOR = 0.5  # The share of its limit that a bias is taken to be, until it has been measured to that limit.
 _TRUSTED_LEVELS = 3  # A difference says too little of the bias more levels on than this.
+#: Levels are poorly coupled if D has this share of the variance of F. A leap takes the bias to be at least this share
+#: of the D that it measures, however many levels it passes.
+_POOR_COUPLING, _LEAST_BIAS_SHARE = 0.4, 0.24
 _SOBOL_RATE = 0.65  # The error falls with about this power of the number of points.
 _LARGEST_GROWTH = 16  # Of a level's samples in a round, since the forecast rests on those that it has.
 _LEAST_WORK = 2**17  # Of a round. Deciding on it takes about as long.
 _DIFFERENCE_WEIGHT = 2.0  # A new level's D may take a quarter of the price's variance, and has half that of the last.
+_UNKNOWN = 1e150  # The variance of a difference that is not measured.
 _HELD_BACK = 0.8  # Sobol points often beat the forecast, so a round takes only this share of it.
 
 
@@ -128,6 +136,10 @@ class _Level:
         self.plain = _Spread(*errors**2, covariance)  # type: ignore[call-arg]
         self.reported = _Spread(*(errors**2 + (unseen / run.samples) ** 2), covariance)  # type: ignore[call-arg]
         self.safe = _Spread(*safe_errors(errors, unseen, run.samples) ** 2, covariance)  # type: ignore[call-arg]
+        if self is not coarsest and not self.coupled:  # Nothing ties it to the levels before, so they get no weight.
+            self.plain, self.reported, self.safe = (
+                each._replace(difference=np.full(width, _UNKNOWN)) for each in (self.plain, self.reported, self.safe)
+            )
 
 
 class MultilevelEstimator:
@@ -152,6 +164,8 @@ class MultilevelEstimator:
         )
         self._levels = [level := _Level(job, samples, workers)]
         level.read(level, self._rare)
+        #: After a leap: the levels that it passed over, and the bound on the bias.
+        self._leap: tuple[int, Array] | None = None
         for _ in range(refinement.trusted if refinement.finest else 0):
             self._add_level()
 
@@ -163,7 +177,7 @@ class MultilevelEstimator:
     @property
     def finest(self) -> int:
         """The last level so far."""
-        return len(self._levels) - 1
+        return len(self._levels) - 1 + (0 if self._leap is None else self._leap[0])
 
     def estimate(self) -> tuple[Array, Array, Array | None]:
         """The values, their standard errors, and bounds on their biases if there was a choice of level."""
@@ -185,7 +199,9 @@ class MultilevelEstimator:
 
     def converge(self) -> None:
         """Add levels and samples until the error is within the tolerance, and the bias within half of it."""
-        target = self._target
+        target, top = self._target, self._levels[-1].safe
+        if target.leaps and len(self._levels) > 1 and (top.difference >= _POOR_COUPLING * top.fine)[self._prices].all():
+            self._try_to_leap()
         while True:
             plan = self._plan()
             allowed = [min(samples, target.most_samples) for samples in plan]
@@ -197,7 +213,7 @@ class MultilevelEstimator:
             least, most = (bound[self._prices].max() for bound in self._bias())
             # With few differences to trust, noise alone would add level after level; so the samples come first.
             premature = self.refinement.trusted > 1 and least <= target.bias and any(grows)
-            if most > target.bias and not premature:
+            if most > target.bias and not premature and self._leap is None:
                 self._lower_bias(plan)
             elif any(grows):
                 for level, samples in zip(self._levels, allowed, strict=True):
@@ -206,6 +222,46 @@ class MultilevelEstimator:
                 return
             else:
                 raise target.too_many_samples(error)
+
+    def _try_to_leap(self) -> None:
+        """Measure the last level's D, and leap; unless it is less work to go on with that level itself."""
+        while ways := [way for way in self._leaps() if self._work() + way[0] < self._target.max_work]:
+            (_, ahead, samples, share), top = min(ways, key=lambda way: way[0]), self._levels[-1]
+            if samples is None:
+                self._add_level()
+            elif samples > top.samples:
+                self._grow(top, min(max(samples, 1.5 * top.samples), 4 * top.samples))
+            else:
+                if ahead:
+                    job = Job([self._simulation(self.finest + ahead, derive_key(self._seed, Stream.LEVEL, 0, 1))])
+                    self._leap = ahead - 1, share * (abs(top.difference) + BIAS_MARGIN * top.reported.difference**0.5)
+                    self._append(job, max(0.5 * self._samples_alone(), self._target.first_share * FIRST_SAMPLES))
+                return
+
+    def _leaps(self) -> Iterator[tuple[float, int, float | None, float]]:
+        """For each way to go on: its work, the levels ahead, the samples that the last level needs or None for one
+        more level first, and the share of D that bounds the bias."""
+        r, top, coarsest = self.refinement.bias_ratio, self._levels[-1], self._levels[0]
+        sizes, errors = abs(top.difference[self._prices]), top.reported.difference[self._prices] ** 0.5
+        for more, ahead in itertools.product(range(3), range(self.refinement.finest - self.finest + 1)):
+            share = r ** (ahead + 1) / (1 - r)
+            if (ahead and share < _LEAST_BIAS_SHARE) or self.finest + more + ahead > self.refinement.finest:
+                continue
+            limit = self._target.bias / share
+            expected = (
+                np.where(errors > limit, np.maximum(sizes - _PROOF * errors, _HOPED_FOR * limit), sizes) * r**more
+            )
+            if (room := limit - expected).min() > 0:
+                samples = top.samples * min((BIAS_MARGIN * errors / room).max(), 1e50) ** (1 / top.rate)
+                added = max(samples, FIRST_COUPLED_SAMPLES) * 2**more if more else max(samples - top.samples, 0.0)
+                final = coarsest.cost * 2 ** (self.finest + more + ahead) if ahead else top.cost * 2**more
+                if samples <= self._target.most_samples:
+                    yield added * top.cost + final * self._samples_alone(), ahead, None if more else samples, share
+
+    def _samples_alone(self) -> float:
+        """A forecast of those that one level needs to meet the tolerance."""
+        coarsest = self._levels[0]
+        return max(coarsest.samples_for(coarsest.safe.fine[self._prices].max(), self._tolerance), FIRST_COUPLED_SAMPLES)
 
     def _error(self, kind: str) -> float:
         return math.sqrt(max(_weights([getattr(level, kind) for level in self._levels])[1][self._prices].max(), 0.0))
@@ -262,7 +318,9 @@ class MultilevelEstimator:
     def _add_level(self) -> None:
         job = coupled_job(self._simulation, self.finest + 1, self._seed)
         fewest = self._target.first_share * FIRST_COUPLED_SAMPLES
-        samples = min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES)
+        self._append(job, min(max(_LEAST_WORK / job.cost, fewest), FIRST_SAMPLES))
+
+    def _append(self, job: Job, samples: float) -> None:
         self._levels.append(_Level(job, min(rounded_samples(job, samples), self._target.most_samples), self._workers))
         self._levels[-1].read(self._levels[0], self._rare)
 
@@ -274,6 +332,8 @@ class MultilevelEstimator:
 
     def _bias(self) -> tuple[Array, Array]:
         """The least and the most that the bias can be. The sharpest level gives the most, unless another belies it."""
+        if self._leap is not None:
+            return np.zeros(len(self._owners)), self._leap[1]
         if not (estimates := self._bias_estimates()):
             return np.zeros(len(self._owners)), np.zeros(len(self._owners))
         least, likely = (

@@ -57,6 +57,8 @@ class Needs(NamedTuple):
     continuous: bool = False
     #: The `Factor` that several assets have in common, where the model has one.
     factor: bool = False
+    #: The paths as they would be without their cash dividends, too.
+    undropped: bool = False
     #: The nodes in a segment that are wished for. A generator may give more or fewer.
     segment_nodes: int = SEGMENT_NODES
 
@@ -126,6 +128,8 @@ class Segment(NamedTuple):
     factor: Factor | None = None
     #: With cash dividends, their running total, each over the forward at its date. ``S / F`` plus this is a martingale.
     paid: Array | None = None
+    #: With cash dividends, under a model whose returns do not depend on the spot: the same paths without the drops.
+    undropped: "Segment | None" = None
 
     @property
     def span(self) -> slice:
@@ -155,6 +159,10 @@ class PathGenerator(ABC):
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
+
+    def smooths(self, undropped: bool) -> bool:
+        """Whether a payoff can integrate out its jumps, if it reads the paths with or without their cash dividends."""
+        return self.has_factor or self.conditionally_normal
 
     @abstractmethod
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:

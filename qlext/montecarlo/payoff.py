@@ -75,6 +75,12 @@ class PathPricer(ABC):
     smallest_block = 1
     #: Whether it has a hedge that is valued in the middle of each step, so that it has a bias even under a normal law.
     hedged = False
+    #: Whether nearly all of its variance comes from the paths as they would be without their cash dividends.
+    undropped = False
+
+    def largest_surprise(self, slopes: Array) -> float:
+        """The most by which a price's sample is expected to miss, with these slopes on its controls."""
+        return math.inf
 
     def start(self, size: int) -> Array:
         """The state of ``size`` paths at time zero."""
@@ -114,6 +120,8 @@ class Traits(NamedTuple):
     #: factor that they have in common.
     multi_asset: bool = False
     uses_factor: bool = False
+    #: Whether it also reads the paths as they would be without their cash dividends.
+    undropped: bool = False
     #: Whether the holder may stop it early; and at any time.
     exercisable: bool = False
     american: bool = False
@@ -229,3 +237,35 @@ class Edged(Offer):
     def spot_errors(self) -> tuple[float, float]:
         """What its own approximations add to the standard errors of delta and of gamma, which no bump shows."""
         return 0.0, 0.0
+
+
+class Wrapped(Payoff, Edged):
+    """A contract that is sampled in another way. It has the terms and the values of its ``option``."""
+
+    option: Payoff
+
+    @property
+    def fixings(self) -> Array:
+        return self.option.fixings
+
+    @property
+    def traits(self) -> Traits:
+        return self.option.traits
+
+    @property
+    def prices(self) -> int:
+        return self.option.prices
+
+    @property
+    def labels(self) -> Sequence[Label]:
+        return self.option.labels
+
+    @property
+    def first_date(self) -> float:
+        return self.option.first_date
+
+    def spot_range(self, context: Context, asset: int) -> tuple[float, float]:
+        return Edged.of(self.option).spot_range(context, asset)
+
+    def spot_features(self, context: Context, asset: int) -> tuple[Array, Array] | None:
+        return Edged.of(self.option).spot_features(context, asset)

@@ -37,10 +37,10 @@ class RareOutcomes:
 
     def __init__(self, simulation: Simulation) -> None:
         widths = [payoff.width for payoff in simulation.payoffs]
-        integrates = simulation.generator.has_factor or simulation.generator.conditionally_normal
+        smooths = simulation.generator.smooths
         jumps = [
-            payoff.traits.discontinuous and not (integrates and payoff.traits.uses_factor)
-            for payoff in simulation.payoffs
+            traits.discontinuous and not (traits.uses_factor and smooths(pricer.undropped))
+            for traits, pricer in zip((payoff.traits for payoff in simulation.payoffs), simulation.pricers, strict=True)
         ]
         #: For each value, whether its samples are.
         self.discontinuous = np.repeat(jumps, widths)
@@ -52,10 +52,12 @@ class RareOutcomes:
         """Rank the stressed outcomes by how far they are from these estimates, after the same controls."""
         self._tails, self._probabilities = np.zeros((len(self.discontinuous), 1)), np.zeros(1)
         self._has_no_rare_part = np.zeros(len(self.discontinuous), bool)
+        pairs = zip(self._simulation.pricers, estimates, strict=True)
+        limits = [np.full(len(each.values), pricer.largest_surprise(each.slopes[0])) for pricer, each in pairs]
         for scale in _SCALES:
             if (samples := self._stressed(scale)) is not None:
                 tail = np.vstack(list(map(_largest_residuals, samples, estimates)))
-                self._tails = np.hstack([self._tails, tail])
+                self._tails = np.hstack([self._tails, np.minimum(tail, np.concatenate(limits)[:, None])])
                 self._probabilities = np.append(self._probabilities, _probabilities(scale))
                 if scale == max(_SCALES):
                     self._has_no_rare_part = ~self.discontinuous & (tail[:, -1] >= _SPREAD_OUT * tail[:, 0])

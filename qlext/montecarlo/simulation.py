@@ -13,7 +13,7 @@ from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market, pays_cash
 from qlext.montecarlo.paths import SEGMENT_NODES, Needs, PathGenerator, Shocks
-from qlext.montecarlo.payoff import Context, PathPricer, Payoff
+from qlext.montecarlo.payoff import Context, PathPricer, Payoff, Traits
 from qlext.montecarlo.samplers import Sampler, Source
 from qlext.sampling.jit import Array, Integers
 
@@ -61,14 +61,11 @@ class Simulation:
     @cached_property
     def generator(self) -> PathGenerator:
         """The model on the grid."""
-        spots, monitors = (
-            any(each.traits.spots for each in self.payoffs),
-            any(each.traits.monitors for each in self.payoffs),
+        traits, conditional = (
+            Traits(*np.any([each.traits for each in self.payoffs], axis=0).tolist()),
+            self.estimator.conditional,
         )
-        conditional = self.estimator.conditional
-        needs = Needs(
-            spots, conditional, monitors, conditional and any(each.traits.uses_factor for each in self.payoffs)
-        )
+        needs = Needs(traits.spots, conditional, traits.monitors, conditional and traits.uses_factor, traits.undropped)
         return path_generator(self.dynamics, self.grid, self.markets, needs)
 
     @cached_property

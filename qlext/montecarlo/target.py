@@ -23,6 +23,8 @@ class Target:
     max_work: float = MAX_WORK
     #: A bias that no finer steps would lower, such as that of an exercise policy.
     reserved_bias: float = 0.0
+    #: Whether the bias is known to fall at its full order from the first level on, so that levels may be passed over.
+    leaps: bool = False
     #: Each level starts with this share of the usual samples. It is less where samples are dear and vary little.
     first_share: float = 1.0
 

@@ -61,7 +61,7 @@ def test_the_estimate_solves_its_penalised_likelihood(cells):
 
 def test_a_default_cloud_that_is_halved_still_fits():
     process = heston((0.05, 20.0, 0.04, 1.0, -0.6))
-    slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.25, DAYS), process, TODAY + 73, seed=1)
+    slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.25, DAYS), process, TODAY + 73, estimator="smooth", seed=1)
     assert slv._calibrated().method.halvings == pytest.approx((0.03, 0.1))
     report = slv.fitReport(expiries=[TODAY + 30, TODAY + 73], strikes=[92, 100, 108], samples=2**18)
     assert np.all(abs(report.errorsBp) < 4 * report.noiseBp + 4) and report.noiseBp.max() < 3
@@ -154,7 +154,7 @@ def test_the_calibration_error_of_a_payoff_that_jumps_is_never_lost_in_its_noise
     dates = [TODAY + 61 * k for k in range(1, 5)]
     note, results = qlext.Autocallable(100, 100.0, dates, coupon=0.02, couponLevels=0.8, knockInLevel=0.8), []
     for seed in range(1, seeds + 1):
-        options = {"timeStepsPerYear": 30, "calibrationPaths": 2**11, "seed": seed}
+        options = {"timeStepsPerYear": 30, "calibrationPaths": 2**13, "seed": seed}
         slv = qlext.HestonSLVModel(ql.LocalConstantVol(TODAY, 0.2, DAYS), heston(), dates[-1], **options)
         result = run(note, slv, ENGINE, requiredSamples=2**16)
         results.append((result.value, result.calibrationError))

@@ -178,7 +178,7 @@ def test_a_tolerance_that_the_calibrations_steps_cannot_bear_is_told():
 
     coarse = model(timeStepsPerYear=2)
     with pytest.warns(qlext.AccuracyWarning, match="calibrated on 18, .* raise the model's timeStepsPerYear"):
-        run(vanilla(), coarse, ENGINE, requiredTolerance=0.003)
+        run(vanilla(), coarse, ENGINE, requiredTolerance=0.002)
     with warnings.catch_warnings(action="error"):
         run(vanilla(), model(), ENGINE, requiredTolerance=0.003)
         run(vanilla(), coarse, ENGINE, requiredTolerance=0.1, timeSteps=500)

@@ -63,6 +63,11 @@ def _record_first_argument(instance: Any, args: tuple[Any, ...]) -> None:
     note(instance, source=args[0] if args else None)
 
 
+def record_values(surface: Any, values: np.ndarray) -> None:
+    """Keep a table's values, with a row for each time, so that they need not be read back one by one."""
+    note(surface, values=list(values))
+
+
 def is_local_vol(given: Any) -> bool:
     """Whether ``given`` is a local-volatility term structure or a handle to one."""
     return isinstance(given, ql.LocalVolTermStructure | ql.LocalVolTermStructureHandle)
@@ -114,14 +119,16 @@ class SurfaceReader:
         self._is_constant = isinstance(surface, ql.LocalConstantVol)
         self.knots = np.empty(0) if self._is_constant else noted(surface, "times")
         self._strikes = noted(surface, "strikes")
-        self._columns: dict[int, np.ndarray] = {}
+        self._columns: dict[int, np.ndarray] = dict(enumerate(noted(surface, "values") or ()))
+        self._is_table = self.knots is not None and self._strikes is not None
+        self._is_table &= bool(self._columns) or np.size(self.knots) * np.size(self._strikes) <= _LARGEST_COPIED_TABLE
 
     def __call__(self, time: float, spots: np.ndarray) -> tuple[np.ndarray, str | None]:
         """The values, with NaN where QuantLib raises; and what it first said."""
         if self._is_constant and len(spots) > 1:
             value, cause = self(time, spots[:1])
             return value.repeat(len(spots)), cause
-        if self.knots is None or self._strikes is None or self.knots.size * self._strikes.size > _LARGEST_COPIED_TABLE:
+        if not self._is_table:
             return self._from_quantlib(time, spots)
         if not self.knots[0] <= time <= self.knots[-1]:  # There QuantLib's wings slope, even if it was told otherwise.
             return self._from_quantlib(time, spots)

@@ -39,6 +39,7 @@ from qlext.montecarlo.dynamics import (
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Needs, PathGenerator
+from qlext.pde.heston.plan import Equation, Solvable
 from qlext.sampling.jit import Array
 
 _FIELDS = {"lambda": "intensity", "nu": "nu", "delta": "delta"}
@@ -47,7 +48,7 @@ _INTENSITY_SCALE = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class BatesDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing):
+class BatesDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing, Solvable):
     """A Heston model, with its scheme, and the jumps."""
 
     diffusion: HestonDynamics
@@ -100,6 +101,10 @@ class BatesDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing):
 
     def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return self.diffusion.variance_slopes(times)
+
+    def equation(self) -> Equation:
+        """That of the diffusion alone, which will do for a hedge."""
+        return self.diffusion.equation()
 
     def affine_law(self, times: Array) -> AffineLaw | None:
         return _BatesLaw(self.diffusion.affine_law(times), self.jumps, np.diff(times))

@@ -43,6 +43,7 @@ from qlext.montecarlo.dynamics import (
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
+from qlext.pde.heston.plan import Equation, Solvable
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
@@ -51,7 +52,7 @@ _LARGEST_NORMAL_RHO = 0.999  # Past this, the spot's law given the variance path
 
 
 @dataclass(frozen=True, eq=False)
-class HestonDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing):
+class HestonDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing, Solvable):
     """The Heston model, by any scheme."""
 
     parameters: HestonParameters
@@ -100,6 +101,9 @@ class HestonDynamics(Bumpable, Affine, Polynomial, MeanVariance, Skewed, Ageing)
 
     def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return np.full(len(times), self.parameters.rho * self.parameters.sigma)
+
+    def equation(self) -> Equation:
+        return Equation([(0.0, self.parameters)], self.deviation)
 
     def affine_law(self, times: Array) -> AffineLaw:
         grid = Grid.through(times).with_nodes(self.breaks)

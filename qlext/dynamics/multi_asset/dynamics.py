@@ -14,7 +14,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 
@@ -23,8 +23,8 @@ from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponen
 from qlext.dynamics.heston.steps import Period
 from qlext.dynamics.multi_asset.correlation import entries, square_root
 from qlext.dynamics.multi_asset.paths import OWN_SEGMENT_NODES, CorrelatedPathGenerator
-from qlext.dynamics.multi_asset.step_bias import loading_share
-from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.multi_asset.step_bias import kept_shares, loading_share
+from qlext.dynamics.slv.dynamics import SLVDynamics, SLVPathGenerator
 from qlext.montecarlo.dynamics import Ageing, Bumpable, Correlated, Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
@@ -39,6 +39,17 @@ _NAME = re.compile(r"^\w+")  # That of a parameter, without the index of its pie
 def periods_of(asset: Asset, grid: Grid) -> list[Period]:
     """The steps of a grid, in runs over which an asset's variance has the same parameters."""
     return asset.periods(grid) if isinstance(asset, HestonDynamics) else [(asset.parameters, grid.steps)]
+
+
+def _corrected_by_path(asset: Asset) -> TypeGuard[SLVDynamics]:
+    return isinstance(asset, SLVDynamics) and isinstance(asset.scheme, QuadraticExponential)
+
+
+def _own_paths(asset: Asset, grid: Grid, market: Market, needs: Needs) -> PathGenerator:
+    if grid.maturity == 0 or not _corrected_by_path(asset):
+        return asset.path_generator(grid, [market], needs)
+    p, kept = asset.parameters, kept_shares(asset.parameters, asset.scheme, float(np.median(grid.steps)))
+    return SLVPathGenerator(p, asset.scheme, asset.leverage.on(grid), market, asset.parts or 1, kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,24 +83,33 @@ class MultiAssetDynamics(Bumpable, Correlated, Ageing):
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
         every_node, own_needs = grid.all_observed(), Needs(conditional=needs.factor, segment_nodes=OWN_SEGMENT_NODES)
         pairs = zip(self.members, markets, strict=True)
-        generators = [asset.path_generator(every_node, [market], own_needs) for asset, market in pairs]
+        generators = [_own_paths(asset, every_node, market, own_needs) for asset, market in pairs]
         periods = [periods_of(asset, grid) for asset in self.members]
         rho = np.column_stack([np.concatenate([np.full(len(h), p.rho) for p, h in own]) for own in periods])
         shares = [
-            loading_share(own) if isinstance(asset.scheme, QuadraticExponential) else 1.0
+            loading_share(own)
+            if isinstance(asset, HestonDynamics) and isinstance(asset.scheme, QuadraticExponential)
+            else 1.0
             for asset, own in zip(self.members, periods, strict=True)
         ]
         correlation = self.correlation * np.outer(shares, shares)
         np.fill_diagonal(correlation, 1.0)
         return CorrelatedPathGenerator(grid, generators, square_root(correlation), rho, needs, self.swapped)
 
-    def antithetic_level(self) -> Dynamics:
+    def antithetic_level(self) -> Dynamics | None:
         """Two levels differ mostly by the Levy areas of the coarse steps, whose signs the exchange turns.
 
         Giles and Szpruch (2014), "Antithetic multilevel Monte Carlo estimation for multi-dimensional SDEs without Levy
-        area simulation", Annals of Applied Probability 24.
+        area simulation", Annals of Applied Probability 24. Under a leverage that wiggles within a step they differ by
+        much else, and the exchange gains less than it costs.
         """
-        return replace(self, swapped=True)
+        wiggles = any(isinstance(asset, SLVDynamics) and (asset.parts or 1) > 1 for asset in self.members)
+        return None if wiggles else replace(self, swapped=True)
+
+    @property
+    def corrected_by_path(self) -> bool:
+        """Whether every asset's bias in the correlations is taken out path by path."""
+        return all(map(_corrected_by_path, self.members))
 
     def deviation(self, time: float) -> float:
         return self.members[0].deviation(time)

@@ -23,6 +23,7 @@ from qlext.montecarlo.paths import SEGMENT_NODES, Driver, Factor, Needs, PathGen
 from qlext.sampling.draws import Draws, at, normals
 from qlext.sampling.jit import TILE, Array, Integers, kernel, lanes
 from qlext.sampling.maths import larger
+from qlext.sampling.philox import derive_key
 
 #: The normals of all the steps are drawn at once. At this many steps times assets, those of one tile take 400 MB.
 MAX_ASSET_STEPS = 100_000
@@ -81,7 +82,8 @@ class CorrelatedPathGenerator(PathGenerator):
 
         records = []
         for index, asset in enumerate(self._assets):
-            drivers = tuple(Draws(given.key, given.first, tables[index, k]) for k, given in enumerate(shocks.drivers))
+            keys = (derive_key(given.key, index) for given in shocks.drivers)  # For any numbers beyond B and C.
+            drivers = tuple(Draws(key, e.first, table) for key, table in zip(keys, tables[index], strict=True))
             own = start and State(first, start.log_spots[index : index + 1], start.variances[index : index + 1])
             records.append(self._record(asset.segments(Shocks(drivers, shocks.payoff), size, own), index, node, size))
 

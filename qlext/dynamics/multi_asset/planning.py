@@ -16,7 +16,7 @@ from qlext.dynamics.heston.steps import Period, first_grid
 from qlext.dynamics.multi_asset.dynamics import Asset, MultiAssetDynamics, periods_of
 from qlext.dynamics.multi_asset.paths import MAX_ASSET_STEPS
 from qlext.dynamics.slv.dynamics import SLVDynamics
-from qlext.dynamics.slv.steps import coarsest_grid
+from qlext.dynamics.slv.steps import coarsest_grid, with_parts
 from qlext.errors import Error
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.refinement import Refinement
@@ -59,7 +59,7 @@ def first_steps(
     hestons, own = [asset for asset in model.members if isinstance(asset, HestonDynamics)], []
     for each in model.members:
         if isinstance(each, SLVDynamics):
-            grid = fixings.with_nodes(each.leverage.grid.times)
+            grid = fixings.with_nodes(each.own_times)
             levered = replace(each, scheme=_scheme_of(each, scheme))
             own.append(coarsest_grid(fixings, levered, grid) if coarse and not each.leverage.frozen else grid)
     if own:  # The densest gives its nodes, and the others cut those steps that are long for them.
@@ -79,7 +79,7 @@ def stepped(model: MultiAssetDynamics, grid: Grid, scheme: Scheme | None) -> Mul
             chosen = scheme_for(periods_of(asset, grid), _scheme_of(asset, scheme), advice="take more time steps")
         except Error as cause:
             raise Error(f"assets[{index}]: {cause}") from cause
-        members.append(replace(asset, scheme=chosen))
+        members.append(replace(with_parts(asset, grid) if isinstance(asset, SLVDynamics) else asset, scheme=chosen))
     return replace(model, members=tuple(members))
 
 
@@ -87,7 +87,7 @@ def refinement_of_steps(model: MultiAssetDynamics, grid: Grid) -> Refinement:
     """Halve the steps at each level."""
     periods = [period for asset in model.members for period in periods_of(asset, grid)]
     order = min(1.0, *(asset.scheme._weak_order for asset in model.members))
-    if len(model.members) == 1 or _is_sure(periods):
+    if len(model.members) == 1 or _is_sure(periods) or model.corrected_by_path:
         refinement = Refinement.of_steps(model, grid, order)
     else:
         # The bias of the correlations is about the step times the mean of 1 / sqrt(V), which is infinite if the

@@ -30,6 +30,7 @@ from qlext.dynamics.heston.steps import Period
 from qlext.montecarlo.dynamics import Dynamics, Parameter
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import TODAY
+from qlext.pde.heston.plan import Equation
 from qlext.sampling.jit import Array
 
 _OF_A_PIECE = ("kappa", "theta", "sigma", "rho")
@@ -103,6 +104,9 @@ class PiecewiseHestonDynamics(HestonDynamics):
                 if math.isinf(total := total + a):
                     return math.inf
         return total + b * self.parameters.v0
+
+    def equation(self) -> Equation:
+        return Equation([(0.0, self.parameters), *self.changes], self.deviation)
 
     def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         return np.array([p.rho * p.sigma for _, _, p in self._pieces])[self.breaks.searchsorted(times)]

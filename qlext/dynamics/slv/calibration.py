@@ -1,45 +1,21 @@
-"""The particle method: ``L(t, S)**2 = sigma_LV(t, S)**2 / E[V(t) | S]``, one step at a time.
+"""What both ways to calibrate share: filling in ``L(t, S)**2 = sigma_LV(t, S)**2 / E[V(t) | S]``, a step at a time."""
 
-Van der Stoep, Grzelak and Oosterlee (2014), "The Heston stochastic-local volatility model: efficient Monte Carlo
-simulation", International Journal of Theoretical and Applied Finance 17.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qlext.dynamics.heston.parameters import HestonParameters, mean_variance
-from qlext.dynamics.heston.schemes.base import Scheme
-from qlext.dynamics.slv.dividends import centred, shares_by_step
-from qlext.dynamics.slv.dynamics import SLVDynamics, SLVPathGenerator
-from qlext.dynamics.slv.estimators import SmoothEstimator, binned_means, reweighted
+from qlext.dynamics.heston.parameters import HestonParameters
+from qlext.dynamics.slv.dividends import shares_by_step
 from qlext.dynamics.slv.leverage import Leverage, node_offsets, row_times, step_means, widths
-from qlext.dynamics.slv.noise import NoiseRecorder
-from qlext.dynamics.slv.particles import LOG_SPOT, SPOT_VARIANCE, Particles, node_totals
 from qlext.dynamics.slv.scan import Scan
 from qlext.dynamics.slv.surfaces import Surface
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
-from qlext.montecarlo.progress import Report
-from qlext.montecarlo.threads import pool
 from qlext.sampling.jit import Array
-from qlext.sampling.philox import Stream, derive_key
 
-#: The default paths leave a noise of one to three basis points. Within their range, a calibration takes seconds.
-_DEFAULT_PATHS, _DEFAULT_PATH_STEPS = (2**18, 2**20), 2.2e8
-#: In units of 1 / kappa. The wings of short expiries need the most particles; later, the errors of times that are
-#: further apart than the variance's memory average out in a price.
-_HALVINGS = (0.6, 2.0)
-_BINS_TABLE_CELLS = 512  # So many that the edges of the paper's bins stay sharp.
-_ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if no particle is there yet.
-_LARGEST_TREND = 0.1  # In the log of E[V | S]. A greater change in half a step is noise, or a tail just reached.
-_SMALLEST_SHARE = 1e-3  # Of the mean variance. It keeps the leverage finite where every particle has V = 0.
-#: A calibration has plainly failed if the mean spot is off the forward by so many standard errors and this share, or
-#: if the particles had less than this share of the local variance. The fit report shows lesser faults.
-_DRIFT_ERRORS, _LARGEST_DRIFT, _LEAST_REACHED = 6, 0.002, 0.75
-_NOT_CALIBRATED = "the particles did not calibrate: {}; take more steps and paths, or lower mixingFactor"
+_ALWAYS_SAMPLED = 2.5  # Within so many widths the local volatility is read even if the spot has not got there yet.
 
 
 class Problem(NamedTuple):
@@ -51,130 +27,39 @@ class Problem(NamedTuple):
     market: Market
 
 
-@dataclass(frozen=True)
-class Method:
-    """How to calibrate."""
-
-    scheme: Scheme
-    paths: int
-    bins: int
-    #: The paper's estimator and step, in place of the smooth and second-order ones.
-    as_in_paper: bool
-    seed: int
-    threads: int
-    #: The times at each of which half of the particles go on.
-    halvings: tuple[float, ...] = ()
-
-
-def default_cloud(p: HestonParameters, grid: Grid) -> tuple[int, tuple[float, ...]]:
-    """The number of particles to start with, and the times at which to halve it."""
-    halvings = tuple(memories / p.kappa for memories in _HALVINGS) if p.kappa > 0 else ()
-    steps = np.sum(0.5 ** np.searchsorted(halvings, grid.times[:-1]))
-    return int(np.clip(_DEFAULT_PATH_STEPS / steps, *_DEFAULT_PATHS)), halvings
-
-
 class Calibration:
-    """One run over the steps of ``grid``. Memory holds one state of each particle, and a row of sums for each step."""
+    """The tables of a run over the steps of ``grid``, which a subclass fills."""
 
-    def __init__(self, problem: Problem, grid: Grid, method: Method, report: Report) -> None:
-        p, self._local_vol, scan, market = problem
-        self._p, self._method = p, method
-        self._drops, market = shares_by_step(market, grid.times), centred(market)
-        times, cells = row_times(grid, method.as_in_paper), _BINS_TABLE_CELLS if method.as_in_paper else method.bins
+    def __init__(self, problem: Problem, grid: Grid, cells: int, frozen: bool = False) -> None:
+        self._p, self._local_vol, scan, market = problem
+        self._drops, self._market = shares_by_step(market, grid.times), market.centred()
         #: The local variance of each step at the forward.
-        self.variances, self._offsets = scan.variances(grid.times), node_offsets(cells)
+        self.variances, self._offsets, times = scan.variances(grid.times), node_offsets(cells), row_times(grid, frozen)
         values, self._estimates = np.empty((2, len(times), cells + 1))
-        #: At each step's start, the sums of 1, V and V squared at each node.
-        self._totals = np.zeros((len(times), 3, cells + 1))
-        nodes = market.log_forward(times), widths(grid, self.variances, times)
-        self._leverage = Leverage(grid, *nodes, values, step_means(p, grid), scan.breaks, method.as_in_paper)
+        nodes = self._market.log_forward(times), widths(grid, self.variances, times)
+        self._leverage = Leverage(grid, *nodes, values, step_means(self._p, grid), scan.breaks, frozen)
         self._spots, self._quadrature = self._leverage.spots(), scan.quadrature(grid.times)
-        if method.as_in_paper and not len(scan.breaks):  # The paper reads the local volatility as a step starts.
-            self._quadrature[1:] = [(np.array([time]), np.ones(1)) for time in times[1:]]
-        self._recorder = NoiseRecorder(grid, self.variances, cells, reweights=not method.as_in_paper)
-
-        generator = SLVPathGenerator(p, method.scheme, self._leverage, market)
-        seed = derive_key(method.seed, Stream.CALIBRATION)
-        particles = Particles(generator, p.v0, method.paths, seed, widths(grid, self.variances, grid.times))
-        self._run(particles, report)
-        growth = np.exp(np.minimum(particles.row(LOG_SPOT), 50.0))
-        self._drift, self._drift_error = growth.mean() - 1, growth.std() / np.sqrt(len(growth))
-
-    def dynamics(self) -> SLVDynamics:
-        """The calibrated model."""
-        return SLVDynamics(self._p, self._method.scheme, self._leverage, self._estimates, self._recorder.noise())
 
     def local_volatility(self) -> Leverage:
         """The local volatility that each step was given, as the leverage of a variance of one."""
         values = self._leverage.values * np.sqrt(self._estimates)
         return replace(self._leverage, values=values, mean_variances=np.ones(len(values)))
 
-    def complaint(self) -> str | None:
-        """Why the particles plainly did not follow the local volatility, if they did not."""
-        if not abs(self._drift) <= _DRIFT_ERRORS * self._drift_error + _LARGEST_DRIFT:
-            return _NOT_CALIBRATED.format(f"their mean spot is off the forward by {self._drift:.2%}")
-        counts, variances, _ = self._totals.swapaxes(0, 1)
-        weights = self._leverage.values**2 * self._leverage.grid.steps[:, None]
-        reached, wanted = np.sum(weights * variances), np.sum(weights * self._estimates * counts)
-        if not reached >= _LEAST_REACHED * wanted:
-            return _NOT_CALIBRATED.format(f"they had only {reached / wanted:.0%} of the local variance")
-        return None
-
-    def stiffness(self) -> Array:
-        """At each step, the variance of ``log E[V | S] / 2`` along a path, for each unit of the spot's variance."""
-        inner, leverage = slice(1, -1), self._leverage
-        _, variances, squared_variances = self._totals[:, :, inner].swapaxes(0, 1)
-        slopes = 0.5 * np.gradient(np.log(self._estimates[:, inner]), self._offsets[inner], axis=1)
-        squares = leverage.values[:, inner] ** 2
-        weights = np.maximum((squares * variances).sum(axis=1), 1e-300)  # Each path counts by its own variance.
-        rates = ((slopes * squares) ** 2 * squared_variances).sum(axis=1) / weights / leverage.widths**2
-        return rates * leverage.grid.steps / self.variances
-
-    def _run(self, particles: Particles, report: Report) -> None:
-        estimates = self._binned_estimates(particles) if self._method.as_in_paper else self._smooth_estimates()
-        count, threads = len(self._quadrature), self._method.threads
-        halvings = self._leverage.grid.times.searchsorted(self._method.halvings).tolist()
-        with pool(threads) as executor:
-            steps = particles.steps(self._drops[:-1], executor, threads)
-            for k, estimate in enumerate(estimates):
-                self._estimates[k], self._leverage.values[k] = estimate, self._local_vols(k) / np.sqrt(estimate)
-                report(k + 1, count)
-                for _ in range(halvings.count(k)):
-                    particles.halve()
-                if (sums := next(steps, None)) is not None:
-                    self._totals[k + 1] = node_totals(sums.sum(axis=0))
-                    self._recorder.add(k + 1, sums)
-
-    def _local_vols(self, k: int) -> Array:
-        """The local volatility where the particles are or soon will be, and flat beyond."""
-        reached = np.flatnonzero((self._totals[max(k - 1, 0), 0] > 0) | (abs(self._offsets) <= _ALWAYS_SAMPLED))
-        low, high = max(reached[0] - 1, 1), min(reached[-1] + 2, len(self._offsets) - 1)
+    def _local_vols(self, k: int, reached: NDArray[np.bool_]) -> Array:
+        """Those of a step at the nodes that the spot has ``reached`` or soon will, and flat beyond."""
+        read = np.flatnonzero(reached | (abs(self._offsets) <= _ALWAYS_SAMPLED))
+        low, high = max(read[0] - 1, 1), min(read[-1] + 2, len(self._offsets) - 1)
         values = np.empty(len(self._offsets))
         values[low:high] = self._local_vol.average(*self._quadrature[k], self._spots[k, low:high])
         values[:low], values[high:] = values[low], values[high - 1]
         return values
 
-    def _binned_estimates(self, particles: Particles) -> Iterator[Array]:
-        """E[V | S] for each step in turn, from the particles at its start."""
-        means = mean_variance(self._p, self._leverage.grid.times[1:])
-        yield np.full(len(self._offsets), self._p.v0 or 0.5 * means[0])
-        for width, mean in zip(self._leverage.widths[1:], means[1:], strict=True):
-            log_spots, variances = particles.row(LOG_SPOT), particles.row(SPOT_VARIANCE)
-            binned = binned_means(log_spots, variances, self._method.bins, width * self._offsets)
-            yield np.maximum(binned, _SMALLEST_SHARE * mean)
+    def _stiffness(self, offsets: Array, scales: Array, estimates: Array, leverages: Array, sums: Array) -> Array:
+        """At each step, the variance of ``log E[V | S] / 2`` along a path, for each unit of the spot's variance.
 
-    def _smooth_estimates(self) -> Iterator[Array]:
-        """Likewise, but smooth, and carried on by its trend to the middle of the step."""
-        grid, estimator = self._leverage.grid, SmoothEstimator(self._method.bins)
-        h, starts, means = grid.steps, mean_variance(self._p, grid.times), self._leverage.mean_variances
-        # Half a step over the last one, in time or in variance: an event's trend ends with the event.
-        reaches = np.minimum(0.5 * np.minimum(h[1:] / h[:-1], self.variances[1:] / self.variances[:-1]), 1.0)
-        reaches[self._drops[:-1] > 0] = 0.0  # A drop is no trend.
-        shape = np.zeros(len(self._offsets))
-        yield means[0] * np.exp(shape)
-        for k in range(1, len(h)):
-            counts, sums = reweighted(self._totals[k], starts[k])
-            last, shape = shape, estimator.log_shape(counts, sums)
-            trend = ((shape - last) * reaches[k - 1]).clip(-_LARGEST_TREND, _LARGEST_TREND)
-            level = max(sums.sum() / counts.sum() / starts[k], _SMALLEST_SHARE)
-            yield level * means[k] * np.exp(shape + trend)
+        A step's nodes are at ``offsets`` times its scale. ``sums`` are those of V and of its square at each node.
+        """
+        slopes, squares = 0.5 * np.gradient(np.log(estimates), offsets, axis=1), leverages**2
+        weights = np.maximum((squares * sums[:, 0]).sum(axis=1), 1e-300)  # Each path counts by its own variance.
+        rates = ((slopes * squares) ** 2 * sums[:, 1]).sum(axis=1) / weights / scales**2
+        return rates * self._leverage.grid.steps / self.variances

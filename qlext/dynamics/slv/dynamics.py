@@ -21,31 +21,59 @@ from qlext.dynamics.heston import polynomials
 from qlext.dynamics.heston.parameters import HestonParameters, sharpness
 from qlext.dynamics.heston.schemes.base import INTEGRATED, STATE_ROWS, VARIANCE, Scheme, StepRange, Tile, record_tile
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
-from qlext.dynamics.slv.leverage import Leverage, LeverageNoise
-from qlext.dynamics.slv.spot_step import move_spots, recorded_step, step_coefficients
+from qlext.dynamics.slv.leverage import Leverage, LeverageError
+from qlext.dynamics.slv.spot_step import loosen, move_in_parts, recorded_step, step_coefficients
 from qlext.errors import Error
 from qlext.montecarlo.dynamics import Ageing, Bumpable, Dynamics, Polynomial, Skewed, StepMoments
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.paths import Driver, Needs, PathGenerator, Segment, Shocks, State, segment_nodes
+from qlext.pde.heston.plan import Equation, Solvable
 from qlext.sampling.draws import Draws, at
 from qlext.sampling.jit import TILE, Array, kernel, lanes
 
-_SPOT_STEP_COST = 2.0  # Measured against a quadratic-exponential step.
+_SPOT_STEP_COST, _PART_COST = 2.0, 1.2  # Measured against a quadratic-exponential step.
 _SLOPE_SPAN = 0.03  # In widths. The leverage's slope is taken over about one step's move, which smooths a rough one.
 _SKEWED_SHARPNESS = 0.6  # An equity skew makes the density about this sharp, whether it comes from L or from V.
 
 
 @dataclass(frozen=True, eq=False)
-class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing):
+class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing, Solvable):
     """The model. ``parameters`` have the mixing factor in their sigma. The leverage stays put if the spot moves."""
 
     parameters: HestonParameters
     scheme: Scheme
     leverage: Leverage
-    #: If the leverage was calibrated here: E[V | S] at its nodes, and how another seed would have changed it.
+    #: If the leverage was calibrated here: E[V | S] at its nodes, and its error.
     conditional_means: Array | None = None
-    noise: LeverageNoise | None = None
+    error: LeverageError | None = None
+    #: The nodes that a simulation takes if nothing measures its bias, where those are more than the leverage's.
+    finer_times: Array | None = None
+    #: The parts in which the spot takes each step; None until they are chosen for a grid.
+    parts: int | None = None
+
+    @property
+    def own_times(self) -> Array:
+        """The nodes that a simulation takes if nothing measures its bias."""
+        return self.leverage.grid.times if self.finer_times is None else self.finer_times
+
+    def drawn(self, gain: float = 1.0) -> list["SLVDynamics"]:
+        """The model with each draw of its error in its leverage, times ``gain``."""
+        assert self.error is not None
+        leverage, draws = self.leverage, self.error.draws
+        factors = np.exp(
+            np.clip(gain * draws[:, self.error.starts.searchsorted(leverage.times, "right") - 1], -1.0, 1.0)
+        )
+        moved = (replace(leverage, values=leverage.values * each) for each in factors)
+        return [SLVDynamics(self.parameters, self.scheme, each, parts=self.parts) for each in moved]
+
+    def equation(self) -> Equation:
+        leverage = self.leverage
+
+        def rows(grid: Grid, log_spots: Array) -> Array:
+            return leverage.on(grid).at(np.arange(len(grid.steps)), log_spots)
+
+        return Equation([(0.0, self.parameters)], self.deviation, rows, leverage.breaks)
 
     @property
     def volatility(self) -> float:
@@ -78,7 +106,7 @@ class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing):
             return self
         means = self.conditional_means
         means = None if means is None else np.vstack([means[:1], means])
-        return SLVDynamics(self.parameters, self.scheme, self.leverage.delayed(-dt), means)
+        return SLVDynamics(self.parameters, self.scheme, self.leverage.delayed(-dt), means, parts=self.parts)
 
     def variance_slopes(self, times: Array, level: float | None = None) -> Array:
         """The spot's variance L**2 V moves by ``2 L L' V`` through the leverage, and by ``rho sigma L`` through V."""
@@ -97,15 +125,23 @@ class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing):
         return StepMoments(heston.variance, heston.variance_squared, heston.integrated_variance)
 
     def path_generator(self, grid: Grid, markets: Sequence[Market], needs: Needs) -> PathGenerator:
-        return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0])
+        return SLVPathGenerator(self.parameters, self.scheme, self.leverage.on(grid), markets[0], self.parts or 1)
 
 
 class SLVPathGenerator(PathGenerator):
-    """Takes the steps of the leverage's grid."""
+    """Takes the steps of the leverage's grid. ``kept`` is from `kept_shares`, if there are other assets."""
 
-    def __init__(self, p: HestonParameters, scheme: Scheme, leverage: Leverage, market: Market) -> None:
+    def __init__(
+        self,
+        p: HestonParameters,
+        scheme: Scheme,
+        leverage: Leverage,
+        market: Market,
+        parts: int = 1,
+        kept: Array | None = None,
+    ) -> None:
         super().__init__(leverage.grid)
-        self._v0, self.leverage = p.v0, leverage
+        self._v0, self.leverage, self._kept = p.v0, leverage, np.empty(0) if kept is None else kept
         h = self.grid.steps
         self.drivers, self.cost = (Driver(h), Driver(h)), 1.0
         if len(h):
@@ -113,8 +149,8 @@ class SLVPathGenerator(PathGenerator):
             if not self.stepper.conditional:
                 raise Error("under stochastic-local volatility the scheme steps the variance alone; use logSpot=True")
             self.drivers = Driver(h, self.stepper.slots, self.stepper.leading), Driver(h)
-            self.cost = self.stepper.cost + _SPOT_STEP_COST
-            self.coefficients = step_coefficients(p, leverage, market)
+            self.cost = self.stepper.cost + _SPOT_STEP_COST + _PART_COST * (parts - 1)
+            self.coefficients = step_coefficients(p, leverage, market, parts)
 
     def segments(self, shocks: Shocks, size: int, start: State | None = None) -> Iterator[Sequence[Segment]]:
         most = min(segment_nodes(size), len(self.grid.steps))
@@ -132,7 +168,7 @@ class SLVPathGenerator(PathGenerator):
             span = StepRange(first, stop, every_node, heston, heston_steps)
             self.stepper.advance(self.stepper.coefficients, variance_draws, span)
             span = StepRange(first, stop, observed, spot, seen)
-            _follow(self.coefficients, self.leverage.values, spot_draws, span, heston_steps)
+            _follow(self.coefficients, self.leverage.values, self._kept, spot_draws, span, heston_steps)
             if count := int(np.count_nonzero(observed[first + 1 : stop + 1])):
                 variance, integrated, log_spot, quadratic = seen[:, : count + 1]
                 law = log_spot, zeros[: count + 1]
@@ -142,16 +178,19 @@ class SLVPathGenerator(PathGenerator):
 
 
 @kernel
-def _follow(coefficients: Any, table: Array, draws: Draws, span: StepRange, heston: Array) -> None:
+def _follow(coefficients: Any, table: Array, kept: Array, draws: Draws, span: StepRange, heston: Array) -> None:
     """Move the spots along the steps of ``heston``. Record V, its integral, the log spot and its variation."""
     integrated, martingale = lanes(), lanes()
     for column in range(0, heston.shape[2], TILE):
         log_spot, variation, row = span.state[0, column:], span.state[1, column:], 0
         for k in range(span.start, span.stop):
             before, after = k - span.start, k - span.start + 1
-            recorded_step(at(draws, k, column), heston, before, column, integrated, martingale)
+            own = at(draws, k, column)
+            recorded_step(own, heston, before, column, integrated, martingale)
             variance = heston[VARIANCE, before, column:]
-            move_spots(coefficients[k], table[k], variance, integrated, martingale, log_spot, variation)
+            if len(kept):
+                loosen(coefficients[k], kept, own, heston, before, column, martingale)
+            move_in_parts(coefficients[k], table[k], own, variance, integrated, martingale, log_spot, variation)
             if span.observed[k + 1]:
                 row += 1
                 seen = Tile(heston[VARIANCE, after, column:], heston[INTEGRATED, after, column:], log_spot, variation)

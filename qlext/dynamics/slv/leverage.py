@@ -78,12 +78,17 @@ class Leverage:
         rows = inner.searchsorted(row_times(grid, frozen=False))
         log_forwards, row_widths = self.log_forwards[rows], self.widths[rows]
         values, means = self.values[rows], self.mean_variances[rows]
-        for k in np.flatnonzero(last > first):
-            overlapped = np.arange(first[k], last[k] + 1)
-            ends = np.concatenate([[grid.times[k]], inner[first[k] : last[k]], [grid.times[k + 1]]])
-            weights = np.diff(ends) * self.mean_variances[overlapped]
-            squares = self.at(overlapped, log_forwards[k] + row_widths[k] * offsets) ** 2
-            values[k], means[k] = np.sqrt(weights @ squares / weights.sum()), weights.sum() / grid.steps[k]
+        if len(merged := np.flatnonzero(last > first)):
+            counts = (last - first + 1)[merged]
+            starts, steps = counts.cumsum() - counts, merged.repeat(counts)
+            overlapped = first[steps] + np.arange(counts.sum()) - starts.repeat(counts)
+            edges = np.concatenate([[-np.inf], inner, [np.inf]])
+            ends = np.minimum(edges[overlapped + 1], grid.times[steps + 1])
+            weights = (ends - np.maximum(edges[overlapped], grid.times[steps])) * self.mean_variances[overlapped]
+            squares = self.at(overlapped, log_forwards[steps, None] + row_widths[steps, None] * offsets) ** 2
+            totals = np.add.reduceat(weights, starts)
+            values[merged] = np.sqrt(np.add.reduceat(weights[:, None] * squares, starts) / totals[:, None])
+            means[merged] = totals / grid.steps[merged]
         return Leverage(grid, log_forwards, row_widths, values, means, self.breaks, self.frozen)
 
     def delayed(self, delay: float) -> "Leverage":
@@ -108,13 +113,15 @@ class Leverage:
         return np.exp(self.log_forwards[:, None] + np.clip(np.outer(self.widths, self.offsets), -300.0, 300.0))
 
 
-class LeverageNoise(NamedTuple):
+class LeverageError(NamedTuple):
     """Draws of the error in the log of a calibrated leverage."""
 
     #: The start of each period.
     starts: Array
     #: By draw, period and node.
     draws: Array
+    #: Whether it is that of a mesh, which is drawn with each sign, and not noise.
+    is_bias: bool = False
 
 
 def row_times(grid: Grid, frozen: bool) -> Array:

@@ -10,5 +10,5 @@ from qlext.montecarlo.grid import Grid
 
 def on_steps(model: SLVDynamics, grid: Grid, given: bool, scheme: Scheme | None) -> tuple[SLVDynamics, Grid]:
     """With the breaks added to steps that are ``given``, or else with the model's own; and a scheme that takes them."""
-    grid = grid.with_nodes(model.leverage.breaks if given else model.leverage.grid.times)
+    grid = grid.with_nodes(model.leverage.breaks if given else model.own_times)
     return replace(model, scheme=scheme_for([(model.parameters, grid.steps)], scheme or model.scheme)), grid

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from qlext.dynamics.slv.dividends import centred, drop_times, shares_by_step
+from qlext.dynamics.slv.dividends import drop_times, shares_by_step
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.leverage import Leverage
+from qlext.dynamics.slv.steps import with_parts
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.market import Market
 from qlext.montecarlo.run import Run, Workers
@@ -31,13 +32,13 @@ def simulated_volatilities(
     workers: Workers,
 ) -> tuple[Array, Array]:
     """The implied volatilities of options sorted by expiry, and their standard errors."""
-    log_forwards = centred(market).log_forward(times)
+    log_forwards = market.centred().log_forward(times)
     log_moneyness = np.log(strikes) - log_forwards
     options = np.array([np.where(log_moneyness >= 0, 1.0, -1.0), strikes]).T
 
     def grid_to(expiries: Array) -> Grid:
         fixings = Grid.through(np.append(expiries, market.dividends.nodes(expiries.max())))
-        return fixings.with_nodes(dynamics.leverage.grid.times)
+        return fixings.with_nodes(dynamics.own_times)
 
     steps, runs = grid_to(times).times.searchsorted(times), []
     short = steps <= _SHORT * steps.max()
@@ -47,7 +48,8 @@ def simulated_volatilities(
             for expiry in np.unique(expiries)
         )
         if payoffs:
-            simulation = Simulation(dynamics, grid_to(expiries), (market,), payoffs, estimator)
+            grid = grid_to(expiries)
+            simulation = Simulation(with_parts(dynamics, grid), grid, (market,), payoffs, estimator)
             runs.append(Run(Job([simulation]), workers, count))
     values, errors = np.hstack([(run.values, run.errors) for run in runs])
     unit = market.discount(times) * np.exp(log_forwards)
@@ -61,7 +63,7 @@ def simulated_volatilities(
 
 def local_volatilities(local_vol: Leverage, market: Market, times: Array, strikes: Array) -> Array:
     """The implied volatilities of the same options under the local volatility alone, by Dupire's forward equation."""
-    drops, log_mean = drop_times(market), centred(market).log_forward
+    drops, log_mean = drop_times(market), market.centred().log_forward
     log_moneyness = np.log(strikes) - log_mean(times)
     # Every few nodes of the table are corners, so that the equation's steps are short wherever the table's are.
     corners = Grid.through(times).with_nodes(drops).with_nodes(local_vol.breaks)

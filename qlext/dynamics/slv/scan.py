@@ -53,6 +53,10 @@ class Scan:
         """For each step, the integral of the square of the surface at the forward."""
         return np.maximum(np.diff(self._integrals(nodes)[:, _AT_FORWARD]), 1e-300)
 
+    def variances_by(self, nodes: Array) -> Array:
+        """Their running total at each node."""
+        return np.append(0.0, self.variances(nodes).cumsum())
+
     def activity(self, nodes: Array) -> Array:
         """For each step, its variance a year over the usual one: the lesser of the means so far and over all time."""
         integrals = self._integrals(nodes)

@@ -26,6 +26,11 @@ Then x moves by the integral of step 2 less Q / 2. For a constant V this is the 
 Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations", section 14.2. The spot is a
 martingale up to terms in h**3. The variation that payoffs see has ``(beta M)**2 I`` for one ``beta**2 I**2``, which
 keeps its mean and makes it nearly a square.
+
+A leverage that is fitted to real quotes may wiggle within one step's move. The spot lingers where L is low, which the
+step does not see, so it gives too much variance. The spot then takes the step in equal *parts*, along a Brownian bridge
+to M of variance I. That takes a quarter of the work of shorter steps, and keeps the second order if each part has the
+whole step's h in the third term of Q.
 """
 
 import math
@@ -35,12 +40,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qlext.dynamics.heston.parameters import HestonParameters, decayed_time
-from qlext.dynamics.heston.schemes.base import INTEGRATED, LOG_MEAN, LOG_VARIANCE
+from qlext.dynamics.heston.schemes.base import INTEGRATED, LOG_MEAN, LOG_VARIANCE, VARIANCE
 from qlext.dynamics.slv.leverage import Leverage, locate
 from qlext.montecarlo.market import Market
 from qlext.sampling.draws import Draws, normals
-from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise
-from qlext.sampling.maths import larger, smaller
+from qlext.sampling.jit import TILE, Array, index_lanes, kernel, lanes, lanewise, select
+from qlext.sampling.maths import larger, smaller, whole_index
 from qlext.sampling.tables import per_step
 
 #: The most for beta times half the expectation of I. On a rough surface Milstein's term must stay a correction: as
@@ -48,7 +53,7 @@ from qlext.sampling.tables import per_step
 _LARGEST_BEND = 0.025
 
 
-def step_coefficients(p: HestonParameters, leverage: Leverage, market: Market) -> NDArray[Any]:
+def step_coefficients(p: HestonParameters, leverage: Leverage, market: Market, parts: int = 1) -> NDArray[Any]:
     """What `move_spots` needs for each step of the leverage's grid."""
     h = leverage.grid.steps
     decayed = decayed_time(p, h)
@@ -56,10 +61,12 @@ def step_coefficients(p: HestonParameters, leverage: Leverage, market: Market) -
         # From x to the offset d of a row.
         shift=market.log_forward(leverage.times) - leverage.log_forwards,
         scale=1 / leverage.widths,
-        # The expectation of I is decayed * V + inflow.
-        decayed=decayed,
-        inflow=np.maximum(p.theta * (h - decayed), 1e-30),
+        # The expectation of I over a part is decayed * V + inflow.
+        parts=parts,
+        decayed=decayed / parts,
+        inflow=np.maximum(p.theta * (h - decayed) / parts, 1e-30),
         rho_sigma_h=p.rho * p.sigma * h,
+        sigma_root_h=p.sigma * np.sqrt(h) + 1e-300,
         frozen=leverage.frozen,
     )
 
@@ -93,6 +100,27 @@ def recorded_step(draws: Draws, record: Array, row: int, column: int, integrated
         for i in range(TILE):
             change[i] = new[i] - old[i]
     draw_martingale(draws, integrated, log_mean, log_variance, martingale)
+
+
+@kernel
+def loosen(c: Any, kept: Array, draws: Draws, record: Array, row: int, column: int, martingale: Array) -> None:
+    """Replace part of the normal in the M of `recorded_step` by a new one. `kept_shares` tells how much stays."""
+    cell, share, low, high, own, new = index_lanes(), lanes(), lanes(), lanes(), lanes(), lanes()
+    variance, cells, unit = record[VARIANCE, row, column:], len(kept) - 1.0001, c.sigma_root_h
+    for i in range(TILE):
+        volatility = math.sqrt(select(variance[i] > 0.0, smaller(variance[i], 1e300), 0.0))  # Even NaN needs a cell.
+        position = cells * volatility / (volatility + unit)
+        cell[i], share[i] = whole_index(np.floor(position)), position - np.floor(position)
+    for i in range(TILE):
+        low[i], high[i] = kept[cell[i]], kept[cell[i] + np.uint64(1)]
+    normals(draws, 0, own)
+    normals(draws, 1, new)
+    before, after = record[LOG_VARIANCE, row, column:], record[LOG_VARIANCE, row + 1, column:]
+    for i in range(TILE):
+        s = low[i] + share[i] * (high[i] - low[i])
+        martingale[i] += math.sqrt(after[i] - before[i]) * (
+            (s - 1) * own[i] + math.sqrt(larger(1 - s * s, 0.0)) * new[i]
+        )
 
 
 @kernel
@@ -133,3 +161,27 @@ def move_spots(
         log_spot[i] += moves[i]
     for i in range(TILE):
         variation[i] += squares[i]
+
+
+@kernel
+def move_in_parts(
+    c: Any,
+    row: Array,
+    draws: Draws,
+    variance: Array,
+    integrated: Array,
+    martingale: Array,
+    log_spot: Array,
+    variation: Array,
+) -> None:
+    """`move_spots` for each part of a step. ``integrated`` and ``martingale`` are used up."""
+    move, share = lanes(), 1.0 / c.parts
+    for i in range(TILE):
+        integrated[i] *= share
+    for left in range(int(c.parts), 1, -1):
+        normals(draws, left, move)
+        for i in range(TILE):
+            move[i] = martingale[i] / left + math.sqrt(integrated[i] * (1.0 - 1.0 / left)) * move[i]
+            martingale[i] -= move[i]
+        move_spots(c, row, variance, integrated, move, log_spot, variation)
+    move_spots(c, row, variance, integrated, martingale, log_spot, variation)

@@ -1,6 +1,7 @@
 """Choosing the time steps of a stochastic-local volatility simulation."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,12 @@ _SLACK = 0.25  # A step that wants only this much of one more part is not cut ag
 _MOST_ADDED_STEPS, _TOLERATED_EXCESS = 2500, 6
 #: The first level of a price has this many times fewer steps than the leverage, but at least so many. On fewer the
 #: bias does not yet fall steadily, and a small difference between two levels would understate it.
-_COARSENING, _FEWEST_COARSE_STEPS = 8, 12
+_COARSENING, _FEWEST_COARSE_STEPS_A_YEAR, _FEWEST_COARSE_STEPS = 32, 20, 12
+_TIME_SHARE = 0.5
+#: The spot takes a step in up to so many parts, until the log of the leverage departs from its chord over one part's
+#: deviation by no more than this mean square. On real surfaces a note's bias is a tenth of its notional times that.
+_MOST_PARTS_OF_A_STEP, _LARGEST_WIGGLE = 8, 5e-4
+_SCORES = np.linspace(-2.0, 2.0, 41)
 #: A price that needs over this many times the leverage's steps has a bias of several tolerances on those.
 _MOST_REFINEMENT = 12
 
@@ -84,14 +90,16 @@ def refined(grid: Grid, stiffness: Array, variances: Array) -> tuple[Grid, str |
 def coarsest_grid(fixings: Grid, dynamics: SLVDynamics, otherwise: Grid) -> Grid:
     """The first level of a price to a tolerance. It holds the breaks, and is coarser than ``otherwise`` or is that.
 
-    The leverage's steps suit every expiry at once. For one, the bias is least if the density of the steps is the
-    square root of theirs, since each step adds to it in proportion to its square.
+    The steps are even in the spot's deviation, and so in the root of its variance. The leverage is steepest at first,
+    and a day with an event gets the steps that its variance needs. On real surfaces, steps that follow the leverage's
+    own leave up to twice the bias.
     """
     leverage, p, scheme = dynamics.leverage, dynamics.parameters, dynamics.scheme
-    own = Grid.through([fixings.maturity]).with_nodes(leverage.grid.times)
-    count = max(len(own.steps) / _COARSENING, _FEWEST_COARSE_STEPS)
-    progress = np.append(0.0, np.sqrt(own.steps).cumsum())
-    progress *= count / progress[-1]
+    own = Grid.through([fixings.maturity]).with_nodes(dynamics.own_times)
+    count = max(len(own.steps) / _COARSENING, _FEWEST_COARSE_STEPS_A_YEAR * own.maturity, _FEWEST_COARSE_STEPS)
+    # The time itself has a share, since the variance moves even while the spot is idle.
+    variances = np.append(0.0, leverage.deviations(own.times[1:]) ** 2)
+    progress = count * np.sqrt((1 - _TIME_SHARE) * variances / variances[-1] + _TIME_SHARE * own.times / own.maturity)
     mandatory = fixings.with_nodes(leverage.breaks)
     marks = np.interp(mandatory.times, own.times, progress)
     spread = Grid(marks, mandatory.observed).split(np.ceil(np.diff(marks) - _SLACK))
@@ -103,15 +111,50 @@ def coarsest_grid(fixings: Grid, dynamics: SLVDynamics, otherwise: Grid) -> Grid
     return otherwise
 
 
+def with_parts(dynamics: SLVDynamics, grid: Grid) -> SLVDynamics:
+    """With the parts that the spot needs in the steps of ``grid``, unless they have been chosen."""
+    if dynamics.parts is not None or grid.maturity == 0:
+        return dynamics
+    leverage, parts = dynamics.leverage.on(grid), 1
+    variances = np.maximum(np.diff(dynamics.leverage.deviations(grid.times) ** 2), 1e-300)
+    log_spots = leverage.log_forwards[:, None] + np.outer(leverage.deviations(leverage.times), _SCORES)
+    weights, rows = np.outer(variances, np.exp(-0.5 * _SCORES**2)), np.arange(len(variances))
+    while parts < _MOST_PARTS_OF_A_STEP:
+        moves = np.sqrt(variances / parts)[:, None]
+        below, here, above = (np.log(leverage.at(rows, log_spots + side * moves)) for side in (-1, 0, 1))
+        if np.average((0.5 * (below + above) - here) ** 2, weights=weights) <= _LARGEST_WIGGLE:
+            break
+        parts += 1
+    return replace(dynamics, parts=parts)
+
+
 def complaint_of_refinement(fixings: Grid, dynamics: SLVDynamics, grid: Grid) -> str | None:
     """Complain if a tolerance took far more steps than the calibration did.
 
-    A leverage makes up for the bias of the steps that it was calibrated on. Finer steps undo that.
+    A leverage from particles makes up for the bias of the steps that they took. Finer steps undo that.
     """
     own = len(fixings.with_nodes(dynamics.leverage.grid.times).steps)
-    if len(grid.steps) <= _MOST_REFINEMENT * own:
+    if (dynamics.error and dynamics.error.is_bias) or len(grid.steps) <= _MOST_REFINEMENT * own:
         return None
     return (
         f"the tolerance took {len(grid.steps):,} time steps, and the leverage was calibrated on {own:,}, so the"
         " calibration's bias may be several tolerances; raise the model's timeStepsPerYear, or requiredTolerance"
+    )
+
+
+def complaint_of_bridge(dynamics: SLVDynamics) -> str | None:
+    """A bridge does not see the wiggles within a step. Where they need the most parts, its bias falls very slowly."""
+    if dynamics.parts != _MOST_PARTS_OF_A_STEP:
+        return None
+    return (
+        "the leverage is so rough that watching the spot continuously may leave a bias of two or three tolerances,"
+        " which biasEstimate does not show; for one asset use FdHestonEngine, or else lower requiredTolerance"
+    )
+
+
+def complaint_of_calibration(bias: float, tolerance: float | None) -> str:
+    """That the finest calibration by the forward equation is still too coarse."""
+    return (
+        f"the calibration's mesh may leave a bias of {bias:.2g} even at its finest, which is too much for a tolerance"
+        f" of {tolerance:g}; raise the model's timeStepsPerYear, or requiredTolerance"
     )

@@ -29,10 +29,16 @@ Evaluate = Callable[[Sequence[Sized], Measurement], tuple[Array, Array]]
 
 
 class Risk:
-    """``bumps()`` sets up the price's own plan."""
+    """``bumps()`` sets up the price's own plan. The ``known`` Greeks came with the price."""
 
-    def __init__(self, bumps: Callable[[], Bumps], evaluate: Evaluate, inputs: Inputs) -> None:
-        self._bumps, self._evaluate, self._inputs = bumps, evaluate, inputs
+    def __init__(
+        self,
+        bumps: Callable[[], Bumps],
+        evaluate: Evaluate,
+        inputs: Inputs,
+        known: Mapping[str, Estimate] | None = None,
+    ) -> None:
+        self._bumps, self._evaluate, self._inputs, self._known = bumps, evaluate, inputs, known or {}
 
     @property
     def simulation(self) -> Simulation:
@@ -41,6 +47,8 @@ class Risk:
 
     def greeks(self, name: str, asset: int | None = None) -> dict[str, Estimate]:
         """The one of `GREEKS` with that name, and any that come with it. All assets move, unless one is given."""
+        if name in self._known:
+            return {key: self._known[key] for key in (("delta", "gamma") if name in ("delta", "gamma") else [name])}
         bumps = self._bumps()
         assets = range(len(bumps.base.markets)) if asset is None else [asset]
         if name in ("delta", "gamma"):
@@ -74,7 +82,8 @@ class Risk:
             if name not in known:
                 raise Error(f"this price has no input {name!r}; it has {', '.join(known)}")
 
-        derivatives = {name: makers[name]() for name in names if name in makers}
+        greeks |= {"spot": ("delta", None)} if "delta" in self._known else {}
+        derivatives = {name: makers[name]() for name in names if name in makers and name not in greeks}
         by_expiry = {
             day + end: x for end, each in leverages.items() if _EXPIRY in names for day, x in each.by_expiry().items()
         }

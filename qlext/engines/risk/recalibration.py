@@ -1,8 +1,8 @@
 """An SLV model as it would be with other inputs. The model itself, and what it has cached, are left alone.
 
 A calibration is repeated on the steps and with the quadrature of the model's own, so that the leverage moves smoothly
-with the inputs. Its noise is then in the differences too. To measure that, there are a few independent calibrations
-of each variant, each with a share of the particles.
+with the inputs. The noise of particles is then in the differences too. To measure that, there are a few independent
+calibrations of each variant, each with a share of the particles.
 """
 
 from collections import defaultdict
@@ -16,8 +16,10 @@ import QuantLib as ql
 
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
-from qlext.dynamics.slv.calibration import Calibration, Problem
+from qlext.dynamics.slv.calibration import Problem
+from qlext.dynamics.slv.density_calibration import DensityCalibration, DensityMethod
 from qlext.dynamics.slv.dynamics import SLVDynamics
+from qlext.dynamics.slv.particle_calibration import ParticleCalibration, ParticleMethod
 from qlext.dynamics.slv.surfaces import Surface
 from qlext.errors import Error
 from qlext.marketdata.local_vol import _FittedLocalVol
@@ -121,13 +123,9 @@ class _Recalibrations(Variants):
             grid = grid.with_nodes(change.local_vol._turning_times() - elapsed)
         if ours.has_clock_of(theirs):
             grid = Grid.through(grid.times[: max(int(grid.times.searchsorted(self._horizon)), 1) + 1])
-        how = own.method
-        paths = min(max(how.paths // _SHARE_OF_PARTICLES, _FEWEST_PARTICLES), how.paths)
-        scheme = how.scheme if how.scheme._bumpable else QuadraticExponential()
-        how = replace(how, paths=paths, scheme=scheme, halvings=how.halvings if paths > 2 * _FEWEST_PARTICLES else ())
-        methods = (replace(how, seed=derive_key(how.seed, Stream.ROUND, index)) for index in range(ROUNDS))
-        found = (Calibration(problem, grid, method, silent).dynamics() for method in methods)
-        return [replace(model._on_clock(each, ours, theirs), scheme=base.scheme, noise=None) for each in found]
+        found = _repeated(problem, grid, own.method)
+        moved = (model._on_clock(each, ours, theirs) for each in found)
+        return [replace(each, scheme=base.scheme, parts=base.parts, error=None) for each in moved]
 
     def expiries(self) -> dict[str, list[tuple[float, Change]]]:
         if (surface := self._model._local_vol.fitted()) is None:
@@ -157,6 +155,17 @@ class _Recalibrations(Variants):
             surface = ql.LocalVolSurface(black, process.riskFreeRate(), process.dividendYield(), spot + added)
         surface.enableExtrapolation()
         return Change(local_vol=surface, spot=added)
+
+
+def _repeated(problem: Problem, grid: Grid, how: DensityMethod | ParticleMethod) -> list[SLVDynamics]:
+    """A calibration for each round."""
+    if isinstance(how, DensityMethod):
+        return [DensityCalibration(problem, grid, how, silent).dynamics()]
+    paths = min(max(how.paths // _SHARE_OF_PARTICLES, _FEWEST_PARTICLES), how.paths)
+    scheme = how.scheme if how.scheme._bumpable else QuadraticExponential()
+    how = replace(how, paths=paths, scheme=scheme, halvings=how.halvings if paths > 2 * _FEWEST_PARTICLES else ())
+    methods = (replace(how, seed=derive_key(how.seed, Stream.ROUND, index)) for index in range(ROUNDS))
+    return [ParticleCalibration(problem, grid, method, silent).dynamics() for method in methods]
 
 
 def variants_of(model: Any, reference: ql.Date, horizon: float, by_curve: bool) -> Variants | None:

@@ -28,7 +28,9 @@ def price_with_exercise(planner: Planner, payoffs: Sequence[Payoff], estimator: 
     own, target = np.nan_to_num(np.maximum(below, above)), planner.target
     excused, for_greeks = np.nan_to_num(excused), 0
     if target.tolerance is not None:
-        target = replace(target, reserved_bias=min((own - excused).max(), EXERCISE_SHARE * target.tolerance))
+        target = replace(
+            target, reserved_bias=min(target.reserved_bias + (own - excused).max(), EXERCISE_SHARE * target.tolerance)
+        )
         if estimator.controlled and all(map(_has_european_control, payoffs)):
             target, for_greeks = replace(target, first_share=_FIRST_SHARE), min(FIRST_SAMPLES, target.most_samples)
     pricing = price(planner.refinements(payoffs), planner.markets, payoffs, estimator, target, planner.workers)
