@@ -16,6 +16,7 @@ from qlext.dynamics.heston.schemes.poisson_quadrature import PoissonQuadrature
 from qlext.dynamics.heston.schemes.poisson_trapezoid import PoissonTrapezoid
 from qlext.dynamics.heston.schemes.quadratic_exponential import QuadraticExponential
 from qlext.engines.exercise_boundary import ExerciseBoundary, exerciseBoundary
+from qlext.engines.finite_differences import FdHestonEngine
 from qlext.engines.heston import MCHestonEngine
 from qlext.engines.monte_carlo import priceAll
 from qlext.engines.multi_asset import MCMultiAssetEngine
@@ -61,6 +62,7 @@ __all__ = [
     "Estimate",
     "Euler",
     "ExerciseBoundary",
+    "FdHestonEngine",
     "FitReport",
     "GammaExpansion",
     "HestonParameters",

@@ -94,6 +94,9 @@ def _examples() -> Iterator[Callable[[], object]]:
         for contract in contracts:
             yield partial(_price, contract, engine, model, timeSteps=_STEPS, controlVariate=False, **_FEW)
             yield partial(_price, contract, engine, model, **_LOOSE)
+    solved = qlext.HestonSLVModel(lambda t, s: 0.2, heston, dates[-1], progress=False)
+    yield partial(_price, contracts[1], qlext.FdHestonEngine, heston)
+    yield partial(_price, contracts[-1], qlext.FdHestonEngine, solved)
     yield partial(qlext.HestonPathGenerator(heston, [0.0, 1.0], seed=1).paths, TILE)
     yield partial(qlext.HestonSLVPathGenerator(slv, [0.0, 0.5], seed=1).paths, TILE)
 
@@ -111,6 +114,7 @@ def _examples() -> Iterator[Callable[[], object]]:
         qlext.Autocallable(1.0, [_SPOT, _SPOT], dates, coupon=0.02, knockInLevel=0.7, knockInDates="continuous"),
     ):
         yield partial(_price, contract, qlext.MCMultiAssetEngine, assets, **_FEW)
+    yield partial(_price, contract, qlext.MCMultiAssetEngine, qlext.MultiAssetModel([solved] * 2, 0.5), **_FEW)
     yield partial(qlext.MultiAssetPathGenerator(assets, [0.0, 0.5], seed=1).paths, TILE)
 
     general = qlext.DiscreteSVProcess(

@@ -70,7 +70,7 @@ def exerciseBoundary(option: Any, quantiles: Iterable[float] = (0.1, 0.5, 0.9)) 
     Parameters
     ----------
     option : ql.VanillaOption
-        It must have a qlext engine, which gives the model, the market, the dividends and the seed.
+        It must have a Monte Carlo engine, which gives the model, the market, the dividends and the seed.
     quantiles : sequence of float
         Of the variance at each time.
 
@@ -85,6 +85,8 @@ def exerciseBoundary(option: Any, quantiles: Iterable[float] = (0.1, 0.5, 0.9)) 
             "an exercise boundary is given for a ql.VanillaOption with American or Bermudan exercise that has not"
             " expired and has a qlext engine"
         )
+    if not outcome.record.samples and outcome.record.timeSteps:
+        raise Error("an exercise boundary comes from paths, so give the option a Monte Carlo engine for it")
     region = exercise_region(terms, outcome.risk.simulation, levels, Workers(1, None, progress.silent))
     near, far = (region.lowest, region.highest) if terms.sign > 0 else (region.highest, region.lowest)
     own = terms.strike, float(terms.exercise.times[-1]), terms.exercise.american
