@@ -32,7 +32,7 @@ wheel: $(VENV)/installed-dev
 	bash .ci/check-wheel $(BIN)/python
 
 benchmarks: $(VENV)/installed-dev
-	set -e; for script in $(filter-out %/harness.py,$(wildcard samples/benchmarks/*.py)); do \
+	set -e; for script in $(filter-out %/harness.py %/note_by_peers.py %/note_by_quantark.py %/put_by_dal.py,$(wildcard samples/benchmarks/*.py)); do \
 		echo "== $$script"; $(BIN)/python $$script; done
 
 $(BIN)/python:

@@ -132,14 +132,19 @@ def add_sheet(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     return parser
 
 
-def calibrate_heston(options: argparse.Namespace, brief: bool = False) -> tuple[qlext.Quotes, ql.HestonModel]:
-    """Read the sheet that the command line names, move to its date, and calibrate."""
-    given = {name: getattr(options, name) for name in READER_OPTIONS}
+def read_sheet(options: argparse.Namespace) -> qlext.Quotes:
+    """The one that the command line names."""
+    given = {name: getattr(options, name) for name in READER_OPTIONS if getattr(options, name) is not None}
     if options.columns:
         pairs = (pair.rpartition("=") if "=" in pair else (pair, "", "") for pair in options.columns)
         given["columns"] = {heading: term if term not in ("", "None") else None for heading, _, term in pairs}
+    return qlext.readQuotes(options.path or SYNTHETIC_QUOTES, **given)
+
+
+def calibrate_heston(options: argparse.Namespace, brief: bool = False) -> tuple[qlext.Quotes, ql.HestonModel]:
+    """Read the sheet that the command line names, move to its date, and calibrate."""
     try:
-        quotes = qlext.readQuotes(options.path or SYNTHETIC_QUOTES, **given)
+        quotes = read_sheet(options)
         first, *_, skipped = str(quotes).splitlines()
         summary = f"{first}\n{skipped}" if brief else f"{quotes}\n"
         print(f"{options.path or 'Synthetic quotes, not market data'}: {summary}")

@@ -55,9 +55,7 @@ def main() -> None:
     print(f"\nFor a basis point of each pillar:\n{scaled(qlext.sensitivities(total, pillars), BASIS_POINT)}")
 
     local_vol, barrier = qlext.fitLocalVol(quotes), book["down-and-in put"][0]
-    slv = qlext.HestonSLVModel(
-        local_vol, heston, today + 365, mixingFactor=0.6, calibrationPaths=options.samples, seed=1
-    )
+    slv = qlext.HestonSLVModel(local_vol, heston, today + 365, mixingFactor=0.6, seed=1)
     barrier.setPricingEngine(qlext.MCHestonSLVEngine(slv, requiredSamples=options.samples, seed=1))
     print(f"\nUnder SLV the down-and-in put is worth {barrier.NPV():.3f}:")
     print(qlext.sensitivities(barrier, ["spot", "stickyStrike", "mixingFactor"]))

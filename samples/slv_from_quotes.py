@@ -16,9 +16,7 @@ def main() -> None:
         print(f"It reprices {localVol.shareInsideSpread:.1%} of the quotes inside their spreads")
 
     expiries = sorted(set(quotes.expiries))
-    model = qlext.HestonSLVModel(
-        localVol, heston, expiries[-1], mandatoryDates=expiries, calibrationPaths=options.samples, seed=1
-    )
+    model = qlext.HestonSLVModel(localVol, heston, expiries[-1], mandatoryDates=expiries, seed=1)
     print(f"Leverage function: {timed(model.leverageFunction)[1]:.1f} s\n")
     report = model.fitReport(thinned(quotes), samples=options.samples)
     print(report)

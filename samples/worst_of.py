@@ -55,7 +55,7 @@ def main() -> None:
     for index, quotes in enumerate(sheets):
         hestons.append(heston := qlext.calibrateHeston(quotes))
         localVol = qlext.fitLocalVol(quotes)
-        models.append(qlext.HestonSLVModel(localVol, heston, end, calibrationPaths=4 * options.samples, seed=1 + index))
+        models.append(qlext.HestonSLVModel(localVol, heston, end, seed=1 + index))
         source = options.paths[index] if options.paths else "synthetic quotes, not market data"
         error = models[-1].fitReport(quotes, samples=4 * options.samples).medianErrorBp
         print(f"Asset {index}: {source}; spot {quotes.spot.value():g}; SLV reprices them to a median of {error:.1f} bp")

@@ -35,6 +35,8 @@ SHEET = SAMPLES / "data" / "synthetic-quotes.csv"
 BENCHMARKS = {
     "benchmarks/several_assets.py": ("--scale 0.01", "Twenty assets"),
     "benchmarks/barriers.py": ("--scale 0.001", "ten-year put"),
+    "benchmarks/desk_job.py": ("--scale 0.02", "HestonSLVMCModel"),
+    "benchmarks/dividends.py": ("--scale 0.02", "Worst-of"),
     "benchmarks/early_exercise.py": ("--scale 0.002", "coarsest PDE"),
     "benchmarks/exotics.py": ("--scale 0.01", "Forward start"),
     "benchmarks/footprint.py": ("--scale 0.001", "SLV calibration"),
@@ -90,6 +92,7 @@ def test_no_script_is_left_out():
         "common.py",
         "benchmarks/harness.py",
         "benchmarks/note_by_peers.py",
+        "benchmarks/note_by_quantark.py",
         "benchmarks/put_by_dal.py",
     }
 

@@ -40,7 +40,7 @@ def earlier_figures(script: str, options: argparse.Namespace, *more: object) -> 
     path = os.pathsep.join([options.earlier, os.path.join(options.earlier, "adapters")])
     command = [sys.executable, script, *map(str, more), "--scale", str(options.scale), "--times-only"]
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, check=True, stdout=subprocess.PIPE)
-    return json.loads(done.stdout)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def best_time(function: Callable[..., Any], *args: Any, repeats: int = 3, **options: Any) -> float:
