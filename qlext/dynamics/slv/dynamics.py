@@ -60,11 +60,8 @@ class SLVDynamics(Bumpable, Polynomial, Skewed, Ageing, Solvable):
     def drawn(self, gain: float = 1.0) -> list["SLVDynamics"]:
         """The model with each draw of its error in its leverage, times ``gain``."""
         assert self.error is not None
-        leverage, draws = self.leverage, self.error.draws
-        factors = np.exp(
-            np.clip(gain * draws[:, self.error.starts.searchsorted(leverage.times, "right") - 1], -1.0, 1.0)
-        )
-        moved = (replace(leverage, values=leverage.values * each) for each in factors)
+        factors = np.exp(np.clip(gain * self.error.at(self.leverage.times), -1.0, 1.0))
+        moved = (replace(self.leverage, values=self.leverage.values * each) for each in factors)
         return [SLVDynamics(self.parameters, self.scheme, each, parts=self.parts) for each in moved]
 
     def equation(self) -> Equation:

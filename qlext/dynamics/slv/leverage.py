@@ -123,6 +123,10 @@ class LeverageError(NamedTuple):
     #: Whether it is that of a mesh, which is drawn with each sign, and not noise.
     is_bias: bool = False
 
+    def at(self, times: Array) -> Array:
+        """The draws, with a row for each of some times."""
+        return self.draws[:, self.starts.searchsorted(times, "right") - 1]
+
 
 def row_times(grid: Grid, frozen: bool) -> Array:
     """The middles of the steps or, if ``frozen``, their starts."""

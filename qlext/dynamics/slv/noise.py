@@ -86,14 +86,12 @@ def calibration_errors(simulation: Simulation, workers: Workers, enough: float, 
     for index, asset in enumerate(assets):
         if isinstance(asset, SLVDynamics) and asset.error is not None:
             noisy[index] = model = replace(asset, leverage=asset.leverage.on(grid))
-            draws = asset.error.draws[:, asset.error.starts.searchsorted(model.leverage.times, "right") - 1]
+            draws = asset.error.at(model.leverage.times)
             sizes.append(np.mean(draws[..., abs(model.leverage.offsets) <= 1] ** 2))
     gain = _PERTURBATION / max(math.sqrt(max(sizes)), 1e-9)
     drawn = {index: model.drawn(gain) for index, model in noisy.items()}
-    count, estimator = (
-        max(map(len, drawn.values())),
-        replace(simulation.estimator, sampler=Sampler(None), antithetic=False),
-    )
+    count = max(map(len, drawn.values()))
+    estimator = replace(simulation.estimator, sampler=Sampler(None), antithetic=False)
 
     def perturbed(group: int) -> Simulation:
         moved = [drawn[k][group % len(drawn[k])] if k in drawn else asset for k, asset in enumerate(assets)]

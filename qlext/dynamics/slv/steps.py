@@ -7,6 +7,7 @@ import numpy as np
 
 from qlext.dynamics.heston.parameters import HestonParameters
 from qlext.dynamics.heston.schemes.limits import step_diffusion
+from qlext.dynamics.heston.steps import objection
 from qlext.dynamics.slv.dynamics import SLVDynamics
 from qlext.dynamics.slv.scan import Scan
 from qlext.montecarlo.grid import Grid
@@ -105,7 +106,7 @@ def coarsest_grid(fixings: Grid, dynamics: SLVDynamics, otherwise: Grid) -> Grid
     spread = Grid(marks, mandatory.observed).split(np.ceil(np.diff(marks) - _SLACK))
     grid = mandatory.with_nodes(np.interp(spread.times, progress, own.times))
     while len(grid.steps) < len(otherwise.steps):
-        if not (scheme._refusal(p, grid.steps) or scheme._doubt(p, grid.steps)):
+        if not objection(scheme, [(p, grid.steps)]):
             return grid
         grid = grid.split(2)
     return otherwise
