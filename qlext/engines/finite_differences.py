@@ -93,8 +93,6 @@ class FdHestonEngine(Engine):
     ) -> None:
         self._model: Any = _source(model)
         self._tolerance = None if requiredTolerance is None else positive("requiredTolerance", requiredTolerance)
-        if isinstance(self._model, HestonFamily) and dividends is None:
-            dividends = self._model.dividends
         self._schedule = schedule_under(self._model, Schedule.if_given(dividends))
         if monitoringDates is not None:
             monitoringDates = checked_dates("monitoringDates", monitoringDates, 1, increasing=False)

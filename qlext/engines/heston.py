@@ -84,7 +84,7 @@ class MCHestonEngine(MonteCarloEngine):
         self._model = HestonFamily(process)
 
     def _schedules_of(self, dividends: Any) -> Sequence[Schedule]:
-        return [Schedule.of(self._model.dividends if dividends is None else dividends)]
+        return [self._model.schedule(dividends)]
 
     def _observables(self) -> Iterable[Any]:
         return [self._model.observable]

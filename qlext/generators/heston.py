@@ -5,7 +5,6 @@ from typing import Any
 
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.generators.base import Generator
-from qlext.marketdata.dividends import Schedule
 from qlext.models.heston import HestonFamily
 from qlext.montecarlo.dynamics import Dynamics
 from qlext.montecarlo.grid import Grid
@@ -49,8 +48,7 @@ class HestonPathGenerator(Generator):
         dividends: Any = None,
     ) -> None:
         self._heston = HestonFamily(process)
-        dividends = self._heston.dividends if dividends is None else dividends
-        curves, schedules = partial(Curves, self._heston.process), [Schedule.of(dividends)]
+        curves, schedules = partial(Curves, self._heston.process), [self._heston.schedule(dividends)]
         super().__init__([process], curves, times, scheme, timeStepsPerYear, traits, seed, threads, schedules)
         self._store()
 

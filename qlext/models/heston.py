@@ -15,6 +15,7 @@ from qlext.dynamics.heston.planning import refinements, scheme_for
 from qlext.dynamics.heston.schemes.base import Scheme
 from qlext.dynamics.piecewise_heston.dynamics import PiecewiseHestonDynamics
 from qlext.errors import Error
+from qlext.marketdata.dividends import Schedule
 from qlext.montecarlo.dynamics import Bumpable, Dynamics
 from qlext.montecarlo.grid import Grid
 from qlext.montecarlo.payoff import Payoff
@@ -51,6 +52,10 @@ class HestonFamily:
                 f" PiecewiseTimeDependentHestonModel, got {type(given).__name__}"
             )
         self.dynamics(0.0)
+
+    def schedule(self, given: Any) -> Schedule:
+        """The dividends that are given, or for None its own."""
+        return Schedule.of(self.dividends if given is None else given)
 
     def dynamics(self, horizon: float) -> Bumpable:
         """The model as it is now, up to the time ``horizon``."""
